@@ -1,0 +1,60 @@
+import logging
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    default = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.addoption("--device", default=default, help="where tests make their tensors")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _environment(request, tmp_path_factory):
+    """A new kernel cache, shared by the workers of one run, and one thread for each worker."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+    os.environ["TORCHSDE_MANIFOLD_CACHE"] = str(folder / "kernels")
+    os.environ["MPLBACKEND"] = "Agg"
+    if request.config.getoption("--device") != "cpu":
+        torch.set_default_device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded_float64():
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def routes(caplog):
+    """A function that lists the paths, such as 'fused', that solves have taken so far."""
+    caplog.set_level(logging.DEBUG, logger="torchsde_manifold")
+    return lambda: [record.args[1] for record in caplog.records if "ran on" in record.msg]
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The text of each kernel that is compiled or loaded from disk."""
+    from torchsde_manifold.engine.fusion import toolchain
+
+    seen, load = [], toolchain.load
+    monkeypatch.setattr(toolchain, "load", lambda text: seen.append(text) or load(text))
+    return seen

@@ -1,0 +1,282 @@
+"""The compiled paths give the eager answer, whatever the equation does."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+import torch
+from support import SDE, assert_close, cpu_kernels, on_sphere, run_python, solve, unit_sphere
+from torch import nn
+
+import torchsde_manifold as tm
+from torchsde_manifold.engine import routes as routes_module
+from torchsde_manifold.engine.fusion import kernels, toolchain
+
+
+class Counting(SDE):
+    def __init__(self):
+        super().__init__(self.drift, calls=0)
+
+    def drift(self, t, y):
+        self.calls += 1
+        return y.flip(1) * (self.calls > 12)
+
+
+class Remembering(SDE):
+    def __init__(self):
+        super().__init__(self.drift, previous=None)
+
+    def drift(self, t, y):
+        previous, self.previous = self.previous, y
+        return y if previous is None else previous.flip(1)
+
+
+def swallowing(t, y):
+    try:
+        return float(t) * y.flip(1)
+    except Exception:
+        return y
+
+
+def assigning(t, y):
+    out = torch.zeros(len(y), 3)
+    out[:, 0] = y[:, 1] * t
+    out[:, 1:] += y[:, :2].sin()
+    return out
+
+
+def with_buffer(batch):
+    count = torch.zeros(())
+    return lambda t, y: count.add_(0.01) * y.flip(1)
+
+
+def per_path(batch):
+    rates = torch.randn(batch, 3)
+    return lambda t, y: rates * y.flip(1) + rates[:, :1] * t
+
+
+def interacting(batch):
+    weights = torch.randn(batch, batch) / batch
+    return lambda t, y: weights @ y
+
+
+def by_coordinate(batch):
+    vector, matrix = torch.randn(3), torch.randn(3, 3)
+    return lambda t, y: y @ matrix + vector * y + (vector * t).cos()
+
+
+# For each hazard, a drift for the batch size, and whether the whole step must still fuse.
+HAZARDS = {
+    "mean over paths": (lambda batch: lambda t, y: y.mean(0) - y.flip(1), False),
+    "first path": (lambda batch: lambda t, y: y[0] - y.flip(1), False),
+    "roll over paths": (lambda batch: lambda t, y: y.roll(1, 0), False),
+    "reshape over paths": (lambda batch: lambda t, y: y.T.reshape(y.shape), False),
+    "matrix over paths": (interacting, False),
+    "batch norm": (
+        lambda batch: lambda t, y: nn.functional.batch_norm(y, None, None, training=True).tanh(),
+        False,
+    ),
+    "branch on t": (lambda batch: lambda t, y: y.flip(1) if t > 0.1 else -y.flip(1), False),
+    "branch on values": (lambda batch: lambda t, y: y.flip(1) if y.sum() > 0 else y, False),
+    "float(t)": (lambda batch: lambda t, y: math.sin(9 * float(t)) * y.flip(1), False),
+    "caught float(t)": (lambda batch: swallowing, False),
+    "numpy": (lambda batch: lambda t, y: torch.as_tensor(np.sin(y.cpu().numpy())), False),
+    "random op": (lambda batch: lambda t, y: torch.randn_like(y), False),
+    "random factory": (lambda batch: lambda t, y: torch.rand(3) * y, False),
+    "dropout": (lambda batch: lambda t, y: nn.functional.dropout(y.flip(1)), False),
+    "mutated tensor": (with_buffer, False),
+    "per-path tensor": (per_path, None),
+    "path number": (
+        lambda batch: lambda t, y: torch.arange(len(y))[:, None] / 10 * y.flip(1),
+        True,
+    ),
+    "batch size": (lambda batch: lambda t, y: y.flip(1) * 7 / len(y), True),
+    "where on t": (lambda batch: lambda t, y: torch.where(t > 0.1, y.flip(1), -y.flip(1)), True),
+    "assignment": (lambda batch: assigning, True),
+    "coordinate tensors": (by_coordinate, True),
+}
+
+
+@pytest.mark.parametrize("batch", [3, 20])
+@pytest.mark.parametrize("name", HAZARDS)
+def test_hazards_give_the_eager_answer(name, batch, routes):
+    make, fuses = HAZARDS[name]
+
+    def run(compiled):
+        torch.manual_seed(0)
+        return solve(tm.Diffusion(unit_sphere, make(batch)), on_sphere(batch), compiled=compiled)
+
+    assert_close(run(True), run(False))
+    if fuses is not None or batch > 3:
+        assert routes()[0] == ("fused geometry" if fuses is False else "fused")
+
+
+@pytest.mark.parametrize("model", [Counting, Remembering])
+def test_equations_with_memory_give_the_eager_answer(model):
+    y0 = on_sphere(5)
+    eager, compiled = (
+        solve(tm.ConstrainedSDE(model(), unit_sphere), y0, compiled=c) for c in (False, True)
+    )
+    assert_close(compiled, eager)
+
+
+@pytest.mark.parametrize("draw", [random.random, lambda: torch.as_tensor(np.random.rand(400, 3))])
+def test_foreign_random_numbers_are_not_frozen(draw, routes):
+    solve(tm.Diffusion(unit_sphere, lambda t, y: draw() * y.flip(1)), on_sphere(400), compiled=True)
+    assert routes() == ["fused geometry"]
+
+
+@cpu_kernels
+def test_changes_between_calls_are_seen_without_compiling(compilations):
+    closure = [0.3, torch.tensor([0.1, 0.2, 0.3])]
+
+    def drift(t, y):
+        return (model.weight * model.level + model.rate * closure[0]) * y.flip(1) + closure[1]
+
+    model = SDE(
+        drift, weight=nn.Parameter(torch.tensor(0.7)), rate=0.9, constraint=tm.Spheroid(0.8)
+    )
+    model.register_buffer("level", torch.tensor(1.5))
+    changes = [
+        lambda: None,
+        lambda: model.weight.mul_(3),
+        lambda: model.level.add_(1),
+        lambda: setattr(model, "rate", -4.1),
+        lambda: closure.__setitem__(0, 1.7),
+        lambda: closure.__setitem__(1, torch.randn(3)),
+        lambda: model.constraint.c.fill_(1.3),
+    ]
+    with torch.no_grad():
+        for index, change in enumerate(changes):
+            change()
+            y0, ts = torch.eye(3)[[0] * (20 + index)], [0, 0.1 * (index + 1)]
+            assert_close(solve(model, y0, ts, compiled=True), solve(model, y0, ts))
+            assert len(compilations) == 1
+
+
+def test_zeros_of_a_matrix_are_not_remembered():
+    matrix, y0 = torch.eye(3), torch.eye(3)[[0] * 20]
+    sde = tm.Diffusion(lambda y: ((y @ matrix) * y).sum(-1) - 1)
+    for entry in (0.0, 0.4):
+        matrix[1, 2] = entry
+        assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+
+
+def test_per_path_constraint(routes):
+    radii = 1 + torch.rand(30)
+    sde, y0 = tm.Diffusion(lambda y: (y * y).sum(-1) - radii**2), on_sphere(30) * radii[:, None]
+    ys = solve(sde, y0, compiled=True)
+    assert_close(ys, solve(sde, y0))
+    assert_close(ys.norm(dim=-1), radii)
+    assert routes()[0] == "fused"
+
+
+def test_a_factor_of_zero_hides_no_nan():
+    with pytest.raises(tm.ProjectionError, match="non-finite"):
+        solve(tm.Diffusion(unit_sphere, lambda t, y: 0.0 * y.log()), -torch.eye(3), compiled=True)
+
+
+class StraightThrough(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.round()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad
+
+
+def frozen(y):
+    with torch.no_grad():
+        return y.sin()
+
+
+@pytest.mark.parametrize("function", [StraightThrough.apply, torch.detach, frozen])
+def test_gradients_stop_where_autograd_stops_them(function):
+    sde, y0 = (
+        tm.Diffusion(unit_sphere, lambda t, y: y * function(y.flip(1))),
+        on_sphere(4).requires_grad_(),
+    )
+    eager, compiled = (
+        torch.autograd.grad(solve(sde, y0, compiled=c).sum(), y0)[0] for c in (False, True)
+    )
+    assert_close(compiled, eager)
+
+
+def test_plain_torch_compile_takes_what_cannot_be_fused(routes):
+    scale = torch.ones(120)
+    sde, y0 = tm.Diffusion(lambda y: (scale * y * y).sum(-1) - 1, sigma=0.1), on_sphere(4, 120)
+    for _ in range(2):
+        assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+        scale, y0 = 4 * scale, y0 / 2
+    assert routes()[0] == "torch.compile"
+
+
+@cpu_kernels
+def test_the_route_for_other_devices_works_on_the_cpu(monkeypatch, routes):
+    """One tensor per coordinate through `torch.compile`, as a GPU gets it."""
+    for module in (kernels, routes_module):
+        monkeypatch.setattr(module, "runs_natively", lambda device: False)
+    gain, y0 = torch.tensor(0.5, requires_grad=True), on_sphere(5, 2)
+    sde = tm.Diffusion(tm.Sphere(), lambda t, y: gain * y.flip(1))
+    eager, compiled = (solve(sde, y0, method="cep", compiled=c) for c in (False, True))
+    assert_close(compiled, eager)
+    assert_close(*(torch.autograd.grad(ys.sum(), gain)[0] for ys in (compiled, eager)))
+    assert routes() == ["eager", "fused"]
+
+
+@cpu_kernels
+def test_auto_compiles_only_when_it_pays(compilations, routes):
+    sde = tm.Diffusion(lambda y: (y * y + y**6).sum(-1) - 2, lambda t, y: y.flip(1).atan())
+    y0 = torch.eye(3)[[0] * 100]
+    solve(sde, y0, [0, 1], 0.01, compiled="auto")
+    assert routes() == ["eager"] and not compilations
+    for _ in range(40):
+        solve(sde, y0, [0, 1], 0.01, compiled="auto")
+    assert routes()[-1] == "fused" and len(compilations) == 1
+    large = tm.Diffusion(lambda y: (y * y + y**8).sum(-1) - 2)
+    solve(large, y0[:1].expand(100_000, 3), [0, 1], 0.01, compiled="auto")
+    assert routes()[-1] == "fused"
+
+
+@cpu_kernels
+@pytest.mark.parametrize("compiler", ["/no/such/compiler", "false"])
+def test_without_a_working_compiler(compiler, monkeypatch, routes):
+    monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setattr(routes_module, "_EAGER_ELEMENT", 1.0)
+    sde, y0 = tm.Diffusion(lambda y: (y * y + y**10).sum(-1) - 2), torch.eye(3)
+    with pytest.warns(RuntimeWarning, match="Running eagerly") as caught:
+        results = [solve(sde, y0, dt=0.01, compiled="auto") for _ in range(2)]
+    assert len(caught) == 1 and routes() == ["eager"] * 2
+    assert torch.equal(results[1], solve(sde, y0, dt=0.01))
+    with pytest.raises(RuntimeError, match="compiler"):
+        solve(sde, y0, compiled=True)
+
+
+@cpu_kernels
+def test_a_damaged_cache_entry_is_rebuilt():
+    text = 'extern "C" int answer() { return 42; }'
+    toolchain._library_path(text, toolchain.find_compiler()).write_bytes(b"not a library")
+    assert toolchain.load(text).answer() == 42
+
+
+def test_small_first_call_loads_no_compiler_and_import_is_silent(tmp_path):
+    result = run_python(
+        """
+        import sys, torch, torchsde
+        import torchsde_manifold as tm
+        sde = tm.Diffusion(lambda y: (y * y).sum(-1) - 1)
+        torchsde.sdeint(sde, torch.eye(3)[[0] * 100], [0, 1], dt=0.01)
+        assert not {"matplotlib", "sympy", "torch._dynamo", "torch._inductor"} & set(sys.modules)
+        """,
+        TORCHSDE_MANIFOLD_CACHE=str(tmp_path),
+    )
+    assert result.stdout + result.stderr == "" and not list(tmp_path.iterdir())
+
+
+def test_many_eager_steps_with_gradients_hit_no_recursion_limit():
+    y0 = torch.eye(2)[:1].requires_grad_()
+    ys = solve(tm.Diffusion(tm.Sphere()), y0, [0, 1], 2e-4, "cep", projection_iterations=1)
+    ys.sum().backward()
+    assert y0.grad.isfinite().all()

@@ -1,0 +1,192 @@
+"""Lowered expressions against eager torch, in values and in gradients."""
+
+import math
+import random
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_close, cpu_kernels
+from torch.nn import functional
+
+from torchsde_manifold.engine.fusion import toolchain
+from torchsde_manifold.engine.fusion.kernels import Fused, _cache
+
+pytestmark = cpu_kernels
+
+
+def filled(a, b, w):
+    out = torch.empty_like(a)
+    out[:, 0], out[..., 1:] = b[:, 2], a[:, :2] * w[0, 0]
+    out[:, [0, 2]] *= b[:, :2].cos()
+    out[a > 0.5] = 0.25
+    return out
+
+
+def matrix(a, b):
+    return torch.stack([a, b, a * b + 1], 1)
+
+
+# Each takes two tensors (batch, 3) and a learnable matrix (3, 3), and gives one (batch, 3).
+OPERATIONS = {
+    "arithmetic": lambda a, b, w: (
+        2.5 - a * b / (1.5 + b * b) + torch.addcmul(a, b, w[1], value=0.3)
+    ),
+    "powers": lambda a, b, w: (
+        a**3 + (1 + b * b) ** -1.5 + (1 + a * a) ** 0.37 + 1.3**b + (2 + a.sin()) ** b.cos()
+    ),
+    "roots": lambda a, b, w: (1 + a * a).sqrt() + (2 + b * b).rsqrt() + torch.hypot(a, 1 + b.abs()),
+    "exponentials": lambda a, b, w: (
+        a.exp() - b.expm1() + a.exp2() + b.sigmoid() + a.erf() * b.erfc()
+    ),
+    "logarithms": lambda a, b, w: (
+        (1 + a * a).log() + (b * b).log1p() + (2 + a.cos()).log2() + (2 + b.sin()).log10()
+    ),
+    "circular": lambda a, b, w: (
+        a.sin() * b.cos() + (a.sin() / 2).asin() + (b.cos() / 2).acos() + a.sin().tan()
+    ),
+    "angles": lambda a, b, w: torch.atan2(a, 2 + b.sin()) + b.atan() + (a + 0.123) % 0.7,
+    "hyperbolic": lambda a, b, w: (
+        a.sinh() - a.cosh() * b.tanh() + b.asinh() + (2 + a * a).acosh() + (b.sin() / 2).atanh()
+    ),
+    "activations": lambda a, b, w: (
+        functional.softplus(a)
+        + functional.silu(b)
+        + functional.gelu(a)
+        + b.relu()
+        + functional.elu(a)
+        + functional.leaky_relu(b)
+    ),
+    "softmax": lambda a, b, w: a.softmax(1) + b.log_softmax(-1) + a.logsumexp(1, True),
+    "norms": lambda a, b, w: (
+        a * b.norm(dim=1, keepdim=True)
+        + functional.normalize(a + 3)
+        + torch.linalg.norm(b, 1, 1)[:, None]
+        + a.norm(p=4, dim=-1)[:, None]
+    ),
+    "reductions": lambda a, b, w: (
+        a.cumsum(1) + (a.sum(1) * b.mean(1) + b.prod(1) + a.amax(1) + b.amin(1))[:, None]
+    ),
+    "choices": lambda a, b, w: (
+        torch.where((a > 0.1) & ~(b >= 0.2), a, 0.3 * b)
+        + a.clamp(-0.4, 0.6)
+        + torch.maximum(a, b + 0.01)
+        + (b > 0.3) * a
+    ),
+    "steps": lambda a, b, w: (
+        (a + 0.11).floor() * b + (b + 0.13).round() + (a + 0.17).sign() * b.abs()
+    ),
+    "products": lambda a, b, w: (
+        a @ w + (w @ b.T).T + (a @ w[0])[:, None] + functional.linear(b, w, w[2])
+    ),
+    "einsum": lambda a, b, w: (
+        torch.einsum("bi,ij,bj->b", a, w, b)[:, None] * torch.einsum("bi,bj->bij", a, b).sum(1)
+    ),
+    "matrices": lambda a, b, w: (
+        (matrix(a, b) @ w @ matrix(b, a).mT).diagonal(dim1=1, dim2=2)
+        + (w @ matrix(a, b)).tril().sum(2)
+    ),
+    "cross": lambda a, b, w: torch.cross(a, b, dim=1) + torch.linalg.cross(a, w[0].expand_as(a)),
+    "det": lambda a, b, w: (
+        a * torch.det(matrix(a, b) + w)[:, None]
+        + torch.linalg.det(matrix(a, b)[:, :2, 1:])[:, None]
+    ),
+    "shuffles": lambda a, b, w: (
+        torch.cat([a[:, 2:], b[:, ::2]], 1) + a.roll(1, 1) * b.flip(1) + a[:, [2, 0, 0]]
+    ),
+    "unbind": lambda a, b, w: torch.stack(
+        [x * y for x, y in zip(a.unbind(1), b.T.flip(0), strict=True)], -1
+    ),
+    "reshapes": lambda a, b, w: (
+        torch.cat([a, b], 1).reshape(-1, 3, 2).transpose(1, 2).flatten(1).chunk(2, 1)[1]
+        + a[:, :1].repeat(1, 3)
+    ),
+    "padding": lambda a, b, w: (
+        functional.pad(a[:, 1:], (1, 0), value=0.3)
+        + torch.diag_embed(b).sum(1)
+        + a.diff(dim=1, append=b[:, :1])
+    ),
+    "assignment": filled,
+}
+
+
+def compare(expression, batch, seed=0):
+    """Values, the traced autograd gradient, and the kernel's own gradients of both."""
+    torch.manual_seed(seed)
+    inputs = [torch.randn(shape, requires_grad=True) for shape in ((batch, 3), (batch, 3), (3, 3))]
+
+    def function(a, b):
+        value = expression(a, b, inputs[2])
+        return value, torch.autograd.grad(value, a, b.cos(), create_graph=True)[0]
+
+    results, seeds = [], torch.randn(2, batch, 3).unbind()
+    for version in (function, Fused(function, inputs[:2])):
+        outputs = version(*inputs[:2])
+        results.append(
+            [*outputs, *torch.autograd.grad(outputs, inputs, seeds, materialize_grads=True)]
+        )
+    for expected, actual in zip(*results, strict=True):
+        assert_close(actual, expected.detach(), 1e-11, 1e-11)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_operation(name):
+    for batch in (37, 1, 5):
+        compare(OPERATIONS[name], batch)
+
+
+@settings(max_examples=12)
+@given(seed=st.integers(0, 2**20))
+def test_random_expressions(seed):
+    choose = random.Random(seed)
+    recipe = [(choose.choice(list(OPERATIONS)), choose.randrange(2 + i)) for i in range(3)]
+
+    def expression(a, b, w):
+        values = [b, a]
+        for name, other in recipe:
+            values.append(OPERATIONS[name](values[-1], values[other].flip(1), w).sin())
+        return values[-1]
+
+    compare(expression, choose.choice([2, 17, 64]), seed)
+
+
+FUNCTIONS = [
+    torch.exp,
+    torch.sinh,
+    torch.cosh,
+    torch.tanh,
+    torch.sigmoid,
+    torch.log,
+    torch.sin,
+    torch.sqrt,
+    torch.acos,
+    torch.relu,
+]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("instructions", ["native", "baseline"])
+def test_elementary_functions_over_their_whole_range(dtype, instructions, monkeypatch, tmp_path):
+    if instructions == "baseline":
+        monkeypatch.setattr(toolchain, "_EXTRA_FLAGS", ((),))
+        monkeypatch.setenv("TORCHSDE_MANIFOLD_CACHE", str(tmp_path))
+    _cache.clear()
+    sizes = torch.cat(
+        [
+            torch.logspace(-30, 30, 4000),
+            torch.linspace(0, 80, 9000),
+            torch.tensor([math.inf, math.nan]),
+        ]
+    )
+    x = torch.cat([sizes, -sizes]).to(dtype)[:, None]
+
+    def function(x):
+        return [f(x) for f in FUNCTIONS] + [x.clamp(-1, 1), torch.maximum(x, -x.sqrt())]
+
+    info = torch.finfo(dtype)
+    for actual, expected in zip(Fused(function, [x])(x), function(x.double()), strict=True):
+        torch.testing.assert_close(
+            actual, expected.to(dtype), rtol=4 * info.eps, atol=info.tiny, equal_nan=True
+        )
+    _cache.clear()

@@ -1,0 +1,55 @@
+"""Stochastic differential equations on manifolds, for torchsde.
+
+Importing this package adds the methods 'cmp', 'cep' and 'tmp' to `torchsde.sdeint` and
+`torchsde.sdeint_adjoint`. The names below and `problems` are public; all else is private.
+"""
+
+from . import problems
+from .ensemble.run import Run
+from .ensemble.simulate import simulate
+from .errors import ProjectionError
+from .geometry.constraint import Constraint
+from .geometry.distances import FixedDistances
+from .geometry.matrices import SpecialOrthogonal, Stiefel
+from .geometry.surfaces import (
+    Catenoid,
+    Hyperboloid,
+    PowerSurface,
+    Quadric,
+    Sphere,
+    Spheroid,
+    Torus,
+    Unconstrained,
+)
+from .plugin.registration import register as _register
+from .plugin.solvers import ProjectedEuler, ProjectedMidpoint, TangentialMidpoint
+from .sdes import ConstrainedSDE, Diffusion, Langevin
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Catenoid",
+    "ConstrainedSDE",
+    "Constraint",
+    "Diffusion",
+    "FixedDistances",
+    "Hyperboloid",
+    "Langevin",
+    "PowerSurface",
+    "ProjectedEuler",
+    "ProjectedMidpoint",
+    "ProjectionError",
+    "Quadric",
+    "Run",
+    "SpecialOrthogonal",
+    "Sphere",
+    "Spheroid",
+    "Stiefel",
+    "TangentialMidpoint",
+    "Torus",
+    "Unconstrained",
+    "problems",
+    "simulate",
+]
+
+_register()

@@ -1,0 +1,48 @@
+"""The projections alone in compiled form, for equations whose whole step cannot be fused."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.manifold import Manifold
+from .fusion.kernels import Fused
+
+
+class FusedGeometry:
+    """Each projection is one kernel. The drift and the diffusion run eagerly between them."""
+
+    def __init__(self, manifold: Manifold, t: Tensor, dt: Tensor, y: Tensor) -> None:
+        self._tangential = Fused(
+            lambda *args: (manifold.tangential(*args),),
+            (t, dt, y, y, y),
+            probe=lambda t, _, y, *rest: (manifold.constraint._evaluate(y, t),),
+        )
+        self._normal = Fused(lambda *args: (manifold.normal(*args),), (t, y, y))
+        self.kernels = [self._tangential.kernel, self._normal.kernel]
+
+    def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
+        return self._tangential(t, dt, y, drift, noise)[0]
+
+    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
+        return self._normal(t, y, origin)[0]
+
+
+class CompiledGeometry:
+    """Plain `torch.compile` of the tangent projection and of Newton's step, on (batch, n)."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._manifold = manifold
+
+    def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
+        return _compiled(Manifold.tangential)(self._manifold, t, dt, y, drift, noise)
+
+    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
+        return self._manifold.normal(t, y, origin, _compiled(Manifold.newton_steps))
+
+
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, options={"fallback_random": True})

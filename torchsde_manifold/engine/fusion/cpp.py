@@ -1,0 +1,216 @@
+"""Writes a program as C++ on the vector types of `runtime.hpp`.
+
+A group of paths stays in registers and cache through all the steps of a call. One step is a long
+chain of dependent operations, so several vectors of paths are interleaved to keep the core busy.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib.resources import files
+
+from .graph import BOOL, F32, F64, WORD, Node, Program, reachable
+
+_VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W"}
+_SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
+_INFIX |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_PATTERNS = {
+    **{op: f"{{0}} {symbol} {{1}}" for op, symbol in _INFIX.items()},
+    "neg": "-{0}",
+    "not": "!{0}",
+    "where": "{0} ? {1} : {2}",
+    "cast": "{0}",
+    "detach": "{0}",
+}
+
+
+@cache
+def _runtime() -> str:
+    return files(__package__).joinpath("runtime.hpp").read_text(encoding="utf-8")
+
+
+class Source:
+    """The text of a kernel, with the sizes that its caller must know."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._graph = program, program.graph
+        live = program.live_nodes()
+        self.size = sum(node.varying for node in live)
+        self.copies = 4 if self.size < 700 else 2 if self.size < 2500 else 1
+        self._replayed = {node.payload.replays for node in live if node.op == "loop"}
+        self._lines: list[str] = []
+        self._done: set[Node] = set()
+        self._table: dict[Node, int] = {}
+        self._write_group()
+        group, self._lines = self._lines, []
+        self._write_table()
+        self.table_width = len(self._table)
+        self.text = "\n".join(
+            [
+                f"#define KERNEL_BITS {self._graph.real[1:]}",
+                _runtime(),
+                f"constexpr int COPIES = {self.copies}, WIDTH = {self.table_width};",
+                *self._lines,
+                *group,
+                _ENTRY,
+            ]
+        )
+
+    def _write_table(self) -> None:
+        """What all paths share is computed once a step."""
+        with self._block("static void tabulate(const Launch& a, i64 step, real* row)"):
+            for node in reachable(self._table):
+                if node.op == "constant":
+                    value = _literal(node)
+                elif node.op == "parameter":
+                    value = f"a.parameters[{node.payload}]"
+                elif node.op == "clock":
+                    value = f"a.clock[step * a.clock_width + {node.payload}]"
+                else:
+                    value = _formula(node, [f"s{arg.index}" for arg in node.args])
+                self._lines.append(f"const {_SCALAR_TYPES[node.kind]} s{node.index} = {value};")
+            self._lines += [f"row[{slot}] = s{node.index};" for node, slot in self._table.items()]
+
+    def _write_group(self) -> None:
+        program = self._program
+        arrays = iter(range(len(program.inputs), len(program.inputs) + len(program.results())))
+        live = set(program.live_nodes())
+        with self._block("static void advance(const Launch& a, const i64 first)"):
+            for slot, leaves in enumerate(program.inputs):
+                if slot not in program.stepped:
+                    self._define(leaf for leaf in leaves if leaf in live or slot in program.carried)
+            for shift in (0, 32):
+                self._each(f"const W path{shift}_@ = path_word(a.first_path + {_FIRST}, {shift});")
+            with self._block("for (i64 step = 0; step < a.steps; ++step)"):
+                self._lines.append("const real* row = a.table + step * WIDTH;")
+                self._define(node for nodes in program.carried.values() for node in nodes)
+                with self._block("if (const i64 slot = a.slots[step]; slot >= 0)"):
+                    self._define(
+                        node for nodes in (*program.outputs, program.totals) for node in nodes
+                    )
+                    for nodes in program.outputs:
+                        self._store(next(arrays), "slot", nodes)
+                    self._store_totals(len(program.inputs) + len(program.results()) - 1)
+                leaves = [leaf for slot in program.carried for leaf in program.inputs[slot]]
+                self._assign(leaves, [node for nodes in program.carried.values() for node in nodes])
+            for slot in program.carried:
+                self._store(next(arrays), "0", program.inputs[slot])
+
+    def _store(self, array: int, row: str, nodes: list[Node]) -> None:
+        for column, node in enumerate(nodes):
+            self._each(
+                f"store(a.arrays[{array}], {row}, {_FIRST}, a.paths, {column}, {self._ref(node)});"
+            )
+
+    def _store_totals(self, array: int) -> None:
+        row = f"a.arrays[{array}].data + first / (LANES * COPIES) * {len(self._program.totals)}"
+        for column, node in enumerate(self._program.totals):
+            if not node.equals(0):
+                self._each(f"({row})[{column}] += total({_FIRST}, a.paths, {self._ref(node)});")
+
+    def _define(self, roots: Iterable[Node]) -> None:
+        for node in reachable(roots, lambda node: node.varying and node not in self._done):
+            if node.op == "loop":
+                self._write_loop(node)
+            else:
+                self._each(f"{_VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+            self._done.add(node)
+
+    def _value(self, node: Node) -> str:
+        if node.op == "column":
+            slot, column = node.payload
+            row = "step" if slot in self._program.stepped else "0"
+            return f"load(a.arrays[{slot}], {row}, {_FIRST}, a.paths, {column})"
+        if node.op == "result":
+            return self._ref(self._graph.nodes[node.args[0].payload.carries[node.payload]])
+        if node.op == "path":
+            return f"path{node.payload}_@"
+        if node.op == "step":
+            return "word((a.first_step + step) * {} + {})".format(*node.payload)
+        if node.op == "key":
+            return f"word(a.keys[{node.payload}])"
+        value = _formula(node, [self._ref(arg) for arg in node.args])
+        return f"narrow({value})" if node.kind == F32 and self._graph.real == F64 else value
+
+    def _write_loop(self, node: Node) -> None:
+        loop, count = node.payload, f"count{node.index}"
+        carries, updates = self._graph.at(loop.carries), self._graph.at(loop.updates)
+        for carry, initial in zip(carries, node.args, strict=False):
+            self._each(f"{_VECTOR_TYPES[carry.kind]} {self._ref(carry)} = {self._ref(initial)};")
+        taped = carries if node.index in self._replayed else []
+        for carry in taped:
+            self._each(f"{_VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
+        if loop.replays is None:
+            active = " | ".join(self._copies_of(self._ref(carries[0])))
+            self._lines.append(f"int {count} = 0;")
+            header = f"for (; {count} < {loop.limit} && any({active}); ++{count})"
+            replayed = []
+        else:
+            header = f"for (int {count} = count{loop.replays}; {count}--;)"
+            replayed = self._graph.at(self._graph.nodes[loop.replays].payload.carries)
+        with self._block(header):
+            for carry in taped:
+                self._each(f"tape_{self._ref(carry)}[{count}] = {self._ref(carry)};")
+            for carry in replayed:
+                self._each(f"const auto {self._ref(carry)} = tape_{self._ref(carry)}[{count}];")
+            self._done.update(carries, replayed)
+            self._define(updates)
+            self._assign(carries, updates)
+
+    def _assign(self, targets: list[Node], values: list[Node]) -> None:
+        """All at once, since one target may be another's new value."""
+        for target, value in zip(targets, values, strict=True):
+            self._each(f"const auto next_{self._ref(target)} = {self._ref(value)};")
+        for target in targets:
+            self._each(f"{self._ref(target)} = next_{self._ref(target)};")
+
+    def _ref(self, node: Node) -> str:
+        if node.varying:
+            return f"v{node.index}_@"
+        if node.kind == WORD:
+            return f"word({node.payload}u)"
+        if node.op == "constant":
+            value = f"splat({_literal(node)})"
+        else:
+            value = f"splat(row[{self._table.setdefault(node, len(self._table))}])"
+        return f"({value} != 0)" if node.kind == BOOL else value
+
+    def _copies_of(self, text: str) -> list[str]:
+        return [text.replace("@", str(copy)) for copy in range(self.copies)]
+
+    def _each(self, line: str) -> None:
+        self._lines += self._copies_of(line)
+
+    @contextmanager
+    def _block(self, header: str) -> Iterator[None]:
+        outer = set(self._done)
+        self._lines.append(header + " {")
+        yield
+        self._lines.append("}")
+        self._done = outer
+
+
+_FIRST = "first + @ * LANES"
+_ENTRY = """
+extern "C" void run(const Launch* launch) {
+  const Launch& a = *launch;
+  for (i64 step = 0; step < a.steps; ++step) tabulate(a, step, a.table + step * WIDTH);
+#pragma omp parallel for schedule(guided) num_threads(a.threads) if (a.threads > 1)
+  for (i64 first = 0; first < a.paths; first += LANES * COPIES) advance(a, first);
+}
+"""
+
+
+def _formula(node: Node, args: list[str]) -> str:
+    if node.op in _PATTERNS:
+        return _PATTERNS[node.op].format(*args)
+    return f"op_{node.op}({', '.join(args)})"
+
+
+def _literal(node: Node) -> str:
+    value = float(node.payload)
+    if math.isfinite(value):
+        return value.hex()
+    return '__builtin_nan("")' if math.isnan(value) else f"{'-' * (value < 0)}__builtin_inf()"

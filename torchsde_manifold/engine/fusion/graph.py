@@ -1,0 +1,319 @@
+"""The scalar expression graph of one path. Equal expressions are one node, and zeros fold away."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+F32, F64, BOOL, WORD = "f32", "f64", "bool", "word"
+
+# Beyond this the C++ compiler takes too long, and tensor operations are efficient anyway.
+MAX_NODES = 30_000
+
+_COMMUTATIVE = {"add", "mul", "eq", "ne", "and", "or", "xor"}
+_COMPARISONS = {"lt", "le", "eq", "ne"}
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *_COMPARISONS)},
+    "abs": abs,
+    "not": operator.not_,
+}
+
+
+class CannotFuseError(Exception):
+    """The code does something that a fused kernel could not repeat exactly."""
+
+
+class Node:
+    """One scalar.
+
+    Attributes:
+        varying: It differs between paths. Other nodes are computed once a step.
+        tracked: It depends on an input that needs a gradient.
+        inside: It depends on the state of a loop.
+    """
+
+    __slots__ = ("args", "graph", "index", "inside", "kind", "op", "payload", "tracked", "varying")
+    graph: "Graph"
+    index: int
+    op: str
+    kind: str
+    args: tuple["Node", ...]
+    payload: Any
+    varying: bool
+    tracked: bool
+    inside: bool
+
+    def call(self, op: str, *others: "Operand") -> "Node":
+        return self.graph.apply(op, self, *(self.like(other) for other in others))
+
+    def like(self, other: "Operand") -> "Node":
+        return other if isinstance(other, Node) else self.graph.constant(other, self.kind)
+
+    def select(self, if_true: "Operand", if_false: "Operand") -> "Node":
+        model = if_true if isinstance(if_true, Node) else if_false
+        assert isinstance(model, Node)
+        return self.graph.where(self, model.like(if_true), model.like(if_false))
+
+    def equals(self, value: float) -> bool:
+        return self.op == "constant" and self.payload == value
+
+    def __add__(self, other: "Operand") -> "Node":
+        return self.call("add", other)
+
+    def __sub__(self, other: "Operand") -> "Node":
+        return self.call("sub", other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return self.like(other) - self
+
+    def __mul__(self, other: "Operand") -> "Node":
+        return self.call("mul", other)
+
+    def __truediv__(self, other: "Operand") -> "Node":
+        return self.call("div", other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return self.like(other) / self
+
+    def __neg__(self) -> "Node":
+        return self.call("neg")
+
+    def __abs__(self) -> "Node":
+        return self.call("abs")
+
+    def __lt__(self, other: "Operand") -> "Node":
+        return self.call("lt", other)
+
+    def __le__(self, other: "Operand") -> "Node":
+        return self.call("le", other)
+
+    def __gt__(self, other: "Operand") -> "Node":
+        return self.like(other) < self
+
+    def __ge__(self, other: "Operand") -> "Node":
+        return self.like(other) <= self
+
+    def __and__(self, other: "Node") -> "Node":
+        return self.call("and", other)
+
+    def __or__(self, other: "Node") -> "Node":
+        return self.call("or", other)
+
+    def __xor__(self, other: "Operand") -> "Node":
+        return self.call("xor", other)
+
+    def __invert__(self) -> "Node":
+        return self.call("not")
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+Operand = Node | float
+
+
+class Loop(NamedTuple):
+    """The payload of a loop node, whose arguments are the initial values, then the invariants.
+
+    A loop runs while its first carried value holds for some path, `limit` times at most. A loop
+    that `replays` another runs once for each of that one's iterations, last first, and sees its
+    carried values. All fields but `limit` are node indices.
+    """
+
+    carries: tuple[int, ...]
+    updates: tuple[int, ...]
+    limit: int
+    replays: int | None
+
+
+class Graph:
+    """Nodes in an order in which they can be computed. `real` is the kind of the state."""
+
+    def __init__(self, real: str) -> None:
+        self.real = real
+        self.limit: float = MAX_NODES
+        self.nodes: list[Node] = []
+        self._known: dict[tuple[Any, ...], Node] = {}
+
+    def signature(self) -> tuple[Any, ...]:
+        return self.real, *self._known
+
+    def leaf(self, op: str, kind: str, payload: Any, varying: bool, tracked: bool = False) -> Node:
+        node = self._intern((op, kind, payload, tracked), op, kind, (), payload)
+        node.varying, node.tracked = varying, tracked and kind != BOOL
+        return node
+
+    def constant(self, value: float, kind: str) -> Node:
+        if kind == BOOL:
+            value = bool(value)
+        elif kind != WORD:
+            with np.errstate(over="ignore"):
+                value = float(np.float32(value) if kind == F32 else value)
+        return self._intern(("constant", kind, repr(value)), "constant", kind, (), value)
+
+    def apply(self, op: str, *args: Node, kind: str | None = None) -> Node:
+        kind = kind or (BOOL if op in _COMPARISONS else args[-1].kind)
+        if op in _COMMUTATIVE and args[0].index > args[1].index:
+            args = args[::-1]
+        if not args[0].varying or not args[-1].varying:
+            simpler = self._simplify(op, kind, args)
+            if simpler is not None:
+                return simpler
+        elif op == "neg" and args[0].op == "neg":
+            return args[0].args[0]
+        return self._intern((op, kind, *(arg.index for arg in args)), op, kind, args, None)
+
+    def where(self, condition: Node, if_true: Node, if_false: Node) -> Node:
+        if condition.op == "constant" or if_true is if_false:
+            return if_true if condition.payload else if_false
+        if if_true.kind == BOOL:
+            return (condition & if_true) | (~condition & if_false)
+        key = ("where", condition.index, if_true.index, if_false.index)
+        return self._intern(key, "where", if_true.kind, (condition, if_true, if_false), None)
+
+    def cast(self, node: Node, kind: str) -> Node:
+        if node.kind == kind:
+            return node
+        if node.op == "constant":
+            return self.constant(node.payload, kind)
+        if node.kind == BOOL:
+            return self.where(node, self.constant(1, kind), self.constant(0, kind))
+        return node.call("ne", 0) if kind == BOOL else self.apply("cast", node, kind=kind)
+
+    def detach(self, node: Node) -> Node:
+        if not node.tracked:
+            return node
+        detached = self.apply("detach", node)
+        detached.tracked = False
+        return detached
+
+    def coupled(self, kind: str) -> Node:
+        """A value that mixes paths. It is an error only if a result depends on it."""
+        return self.leaf("coupled", kind, None, varying=True)
+
+    def carry(self, kind: str, tracked: bool) -> Node:
+        node = self.leaf("carry", kind, len(self.nodes), varying=True, tracked=tracked)
+        node.inside = True
+        return node
+
+    def loop(
+        self,
+        initial: Sequence[Node],
+        carries: Sequence[Node],
+        updates: Sequence[Node],
+        limit: int = 0,
+        replays: Node | None = None,
+    ) -> list[Node]:
+        """Close a loop, and return the final value of each carry."""
+        body = reachable(updates, lambda node: node.inside)
+        used = [*updates, *(arg for node in body for arg in node.args)]
+        invariants = [*dict.fromkeys(node for node in used if not node.inside)]
+        args = (*initial, *invariants, *([replays] if replays else []))
+        payload = Loop(_indices(carries), _indices(updates), limit, replays and replays.index)
+        loop = self._intern(("loop", payload, _indices(args)), "loop", self.real, args, payload)
+        loop.varying = True
+        return [self.result(loop, position) for position in range(len(carries))]
+
+    def result(self, loop: Node, position: int) -> Node:
+        kind = self.nodes[loop.payload.carries[position]].kind
+        return self._intern(("result", loop.index, position), "result", kind, (loop,), position)
+
+    def at(self, indices: Iterable[int]) -> list[Node]:
+        return [self.nodes[index] for index in indices]
+
+    def _simplify(self, op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
+        a, b = args[0], args[-1]
+        if op in _FOLDS and a.op == b.op == "constant":
+            return self.constant(_FOLDS[op](*(arg.payload for arg in args)), kind)
+        if op == "sub":
+            return a if b.equals(0) else -b if a.equals(0) else None
+        if op == "div":
+            if b.op == "constant" and b.payload != 0 and math.isfinite(1 / b.payload):
+                return a * (1 / b.payload)
+            if a.equals(0):
+                return a
+            return a * (1 / b) if a.varying else None
+        if op in ("add", "mul", "and", "or"):
+            for first, second in ((a, b), (b, a)):
+                if first.equals(1 if op in ("mul", "and") else 0):
+                    return second
+                if op != "add" and first.equals(1 if op == "or" else 0):
+                    return first
+                if op == "mul" and first.equals(-1):
+                    return -second
+                if op == "mul" and second.op == "mul" and second.varying:
+                    # Gather a literal with the other shared factor, outside the path loop.
+                    inner, rest = sorted(second.args, key=lambda arg: arg.varying)
+                    if not inner.varying and "constant" in (first.op, inner.op):
+                        return (first * inner) * rest
+        return None
+
+    def _intern(
+        self, key: tuple[Any, ...], op: str, kind: str, args: tuple[Node, ...], payload: Any
+    ) -> Node:
+        node = self._known.get(key)
+        if node is None:
+            if len(self.nodes) >= self.limit:
+                raise CannotFuseError("it takes too many scalar operations for one kernel")
+            node = self._known[key] = Node()
+            node.graph, node.index, node.op, node.kind = self, len(self.nodes), op, kind
+            node.args, node.payload = args, payload
+            varying = tracked = inside = False
+            for arg in args:
+                varying, tracked = varying or arg.varying, tracked or arg.tracked
+                inside = inside or arg.inside
+            node.varying, node.tracked, node.inside = varying, tracked and kind != BOOL, inside
+            self.nodes.append(node)
+        return node
+
+
+@dataclass
+class Program:
+    """What a kernel computes for each path, at each step.
+
+    Attributes:
+        inputs: For each per-path input tensor, its `column` leaves.
+        outputs: For each output tensor, its columns. They are stored at the steps asked for.
+        carried: Inputs that the next step sees replaced by these nodes. Their final values are
+            outputs too.
+        totals: Values that are summed over paths.
+        stepped: Inputs that have a new row for each step.
+    """
+
+    graph: Graph
+    inputs: list[list[Node]]
+    outputs: list[list[Node]]
+    carried: dict[int, list[Node]] = field(default_factory=dict)
+    totals: list[Node] = field(default_factory=list)
+    stepped: tuple[int, ...] = ()
+
+    def results(self) -> list[list[Node]]:
+        return [*self.outputs, *self.carried.values(), self.totals]
+
+    def signature(self) -> tuple[Any, ...]:
+        groups = tuple(_indices(group) for group in (*self.inputs, *self.results()))
+        return self.graph.signature(), groups, len(self.inputs), tuple(self.carried), self.stepped
+
+    def live_nodes(self) -> list[Node]:
+        """Every node that a result needs, loop bodies included."""
+        live = reachable(node for group in self.results() for node in group)
+        updates = [i for node in live if node.op == "loop" for i in node.payload.updates]
+        return reachable([*live, *self.graph.at(updates)])
+
+
+def reachable(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda _: True) -> list[Node]:
+    """The nodes that `roots` depend on, in order, passing only through those that `enter`."""
+    found: set[Node] = set()
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in found and enter(node):
+            found.add(node)
+            pending += node.args
+    return sorted(found, key=lambda node: node.index)
+
+
+def _indices(nodes: Iterable[Node]) -> tuple[int, ...]:
+    return tuple(node.index for node in nodes)

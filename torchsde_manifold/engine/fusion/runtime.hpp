@@ -1,0 +1,253 @@
+// The vector types and functions that generated kernels use. One lane is one path.
+// KERNEL_BITS, 32 or 64, is defined above. No library header is included, to compile quickly.
+
+typedef long long i64;
+typedef unsigned long long u64;
+typedef unsigned int u32;
+#define INLINE static inline __attribute__((always_inline))
+
+#if defined(__AVX512F__)
+#define BYTES 64
+#elif defined(__AVX2__)
+#define BYTES 32
+#else
+#define BYTES 16
+#endif
+
+#if KERNEL_BITS == 64
+typedef double real;
+typedef u64 bits;
+#define BY_PRECISION(single, twice) twice
+#else
+typedef float real;
+typedef u32 bits;
+#define BY_PRECISION(single, twice) single
+#endif
+
+constexpr int LANES = BYTES / sizeof(real);
+constexpr int MANTISSA = BY_PRECISION(23, 52), BIAS = BY_PRECISION(127, 1023);
+constexpr real ROUNDER = real(3ull << (MANTISSA - 1));  // Adding it rounds to a whole number.
+constexpr double LN2 = 0.6931471805599453, PI = 3.141592653589793;
+
+typedef real V __attribute__((vector_size(BYTES)));
+typedef bits W __attribute__((vector_size(BYTES)));  // A 32-bit word; higher bits are ignored.
+typedef decltype(V{} < V{}) M;
+typedef u64 Wide __attribute__((vector_size(BYTES)));
+typedef int Ints __attribute__((vector_size(BYTES)));
+typedef float Singles __attribute__((vector_size(LANES * 4)));
+
+#define EACH_LANE(expression) \
+  V out;                      \
+  for (int i = 0; i < LANES; ++i) out[i] = expression; \
+  return out;
+
+INLINE V splat(real x) { return x - V{}; }
+INLINE W word(bits x) { return x + W{}; }
+INLINE V narrow(V x) { return __builtin_convertvector(__builtin_convertvector(x, Singles), V); }
+
+INLINE bool any(M mask) {
+#if BYTES == 32
+  typedef float Eight __attribute__((vector_size(32)));
+  return __builtin_ia32_movmskps256((Eight)mask);
+#else
+  bits found = 0;
+  for (int i = 0; i < LANES; ++i) found |= mask[i];
+  return found;
+#endif
+}
+
+// ---- Memory
+
+struct Array {
+  real* data;
+  i64 step, path, column;  // Strides.
+};
+
+struct Launch {
+  i64 paths, steps, threads, first_path, first_step, clock_width;
+  const double *parameters, *clock;
+  const i64 *slots, *keys;
+  real* table;
+  Array arrays[1];
+};
+
+// Lanes past the end of the batch repeat its last path.
+static __attribute__((noinline)) V load(const Array& a, i64 step, i64 first, i64 paths, int column) {
+  const real* data = a.data + step * a.step + column * a.column;
+  EACH_LANE(data[(first + i < paths ? first + i : paths - 1) * a.path])
+}
+
+INLINE void store(const Array& a, i64 step, i64 first, i64 paths, int column, V x) {
+  real* data = a.data + step * a.step + first * a.path + column;
+  if (first + LANES <= paths)
+    for (int i = 0; i < LANES; ++i) data[i * a.path] = x[i];
+  else
+#pragma GCC unroll 1
+    for (int i = 0; i < paths - first; ++i) data[i * a.path] = x[i];
+}
+
+static __attribute__((noinline)) real total(i64 first, i64 paths, V x) {
+  real sum = 0;
+  for (int i = 0; i < LANES && first + i < paths; ++i) sum += x[i];
+  return sum;
+}
+
+// ---- Arithmetic. Each function has a scalar form for values that all paths share.
+
+template <class T> INLINE T op_max(T a, T b) { return (a > b) | (a != a) ? a : b; }
+template <class T> INLINE T op_min(T a, T b) { return (a < b) | (a != a) ? a : b; }
+template <class T> INLINE T op_scale(T a, T b) { return a == 0 ? a : a * b; }
+INLINE V op_abs(V x) { return (V)((W)x & ~(W)splat(-0.0)); }
+INLINE V with_sign_of(V x, V size) { return (V)((W)size | ((W)x & (W)splat(-0.0))); }
+INLINE double op_abs(double x) { return __builtin_fabs(x); }
+
+#define SCALAR(name) INLINE double op_##name(double x) { return __builtin_##name(x); }
+#define LANEWISE(name) \
+  SCALAR(name)         \
+  INLINE V op_##name(V x) { EACH_LANE(BY_PRECISION(__builtin_##name##f, __builtin_##name)(x[i])) }
+LANEWISE(floor) LANEWISE(ceil) LANEWISE(trunc) LANEWISE(rint)
+SCALAR(exp) SCALAR(sinh) SCALAR(cosh) SCALAR(tanh)
+
+#if BYTES == 32
+SCALAR(sqrt)
+INLINE V op_sqrt(V x) { return BY_PRECISION(__builtin_ia32_sqrtps256, __builtin_ia32_sqrtpd256)(x); }
+#else
+LANEWISE(sqrt)
+#endif
+
+// The loader points these at the vector routines of SLEEF, which torch contains, where it can.
+#define FROM_LIBRARY(name)                                \
+  SCALAR(name)                                            \
+  extern "C" { V (*vector_##name)(V); }                   \
+  static inline V op_##name(V x) {                        \
+    if (vector_##name) return vector_##name(x);           \
+    EACH_LANE(__builtin_##name(x[i]))                     \
+  }
+#define FROM_LIBRARY_2(name)                                                \
+  INLINE double op_##name(double x, double y) { return __builtin_##name(x, y); } \
+  extern "C" { V (*vector_##name)(V, V); }                                  \
+  static inline V op_##name(V x, V y) {                                     \
+    if (vector_##name) return vector_##name(x, y);                          \
+    EACH_LANE(__builtin_##name(x[i], y[i]))                                 \
+  }
+FROM_LIBRARY(expm1) FROM_LIBRARY(log) FROM_LIBRARY(log1p) FROM_LIBRARY(erf) FROM_LIBRARY(erfc)
+FROM_LIBRARY(sin) FROM_LIBRARY(cos) FROM_LIBRARY(tan)
+FROM_LIBRARY(asin) FROM_LIBRARY(acos) FROM_LIBRARY(atan)
+FROM_LIBRARY(asinh) FROM_LIBRARY(acosh) FROM_LIBRARY(atanh)
+FROM_LIBRARY_2(atan2) FROM_LIBRARY_2(pow) FROM_LIBRARY_2(fmod)
+
+// ---- The exponentials are inline, so that sinh and cosh of one argument share their work.
+
+constexpr double factorial(int n) { return n < 2 ? 1 : n * factorial(n - 1); }
+
+// The sum of x^j / (FIRST + j STRIDE)! for as long as FIRST + j STRIDE <= LAST.
+template <int FIRST, int STRIDE, int LAST> INLINE V series(V x) {
+  constexpr real coefficient = 1 / factorial(FIRST);
+  if constexpr (FIRST + STRIDE > LAST) return splat(coefficient);
+  else return coefficient + x * series<FIRST + STRIDE, STRIDE, LAST>(x);
+}
+
+INLINE V nearest(V x) { return (x + ROUNDER) - ROUNDER; }
+INLINE V power_of_two(V k) { return (V)((W)(k + (ROUNDER + BIAS)) << MANTISSA); }
+
+// exp(x - k ln 2) - 1, for |x - k ln 2| <= ln 2 / 2. The product with the short part is exact.
+INLINE V reduced_expm1(V x, V k) {
+  constexpr real SHORT = 0.693359375, REST = -2.1219444005469058e-4;
+  constexpr int LAST = BY_PRECISION(7, 13);
+  V r = (x - k * SHORT) - k * REST, square = r * r;
+  return r + square * (series<2, 2, LAST>(square) + r * series<3, 2, LAST>(square));
+}
+
+INLINE V below_overflow(V x) {
+  constexpr real HIGHEST = BY_PRECISION(89, 710);
+  return x > HIGHEST ? splat(HIGHEST) : x;
+}
+
+INLINE V op_exp(V x) {
+  constexpr real LOWEST = BY_PRECISION(-105, -746);
+  x = below_overflow(x < LOWEST ? splat(LOWEST) : x);
+  V k = nearest(x * real(1 / LN2)), half = nearest(k * real(0.5));
+  return (1 + reduced_expm1(x, k)) * power_of_two(half) * power_of_two(k - half);
+}
+
+INLINE V positive_expm1(V x) {
+  x = below_overflow(x);
+  V k = nearest(x * real(1 / LN2)), half = power_of_two(k - 1);
+  return 2 * (half * reduced_expm1(x, k) + (half - real(0.5)));
+}
+
+INLINE V op_sinh(V x) {
+  V e = positive_expm1(op_abs(x)), inverse = 1 / (e + 1);
+  return with_sign_of(x, real(0.5) * (e + (e > 1 ? 1 - inverse : e * inverse)));
+}
+
+INLINE V op_cosh(V x) {
+  V e = positive_expm1(op_abs(x));
+  return real(0.5) * ((e + 1) + 1 / (e + 1));
+}
+
+INLINE V op_tanh(V x) {
+  V size = op_abs(x), e = positive_expm1(size > 20 ? splat(40) : 2 * size);
+  return with_sign_of(x, e / (e + 2));
+}
+
+// ---- What the noise needs
+
+// The 64-bit products of the low halves of 64-bit lanes.
+INLINE Wide wide_product(Wide a, Wide b) {
+#if BYTES == 32
+  return (Wide)__builtin_ia32_pmuludq256((Ints)a, (Ints)b);
+#elif BYTES == 64 && !defined(__clang__)
+  typedef long long Longs __attribute__((vector_size(64)));
+  return (Wide)__builtin_ia32_pmuludq512_mask((Ints)a, (Ints)b, Longs{}, 0xff);
+#else
+  return (a & 0xffffffffu) * (b & 0xffffffffu);
+#endif
+}
+
+#if KERNEL_BITS == 64
+INLINE W op_low(W a, W b) { return wide_product(a, b); }
+INLINE W op_high(W a, W b) { return wide_product(a, b) >> 32; }
+INLINE V op_real(W a) { return (V)((a & 0xffffffffu) | (W)splat(0x1p52)) - 0x1p52; }
+#else
+INLINE W op_low(W a, W b) { return a * b; }
+INLINE W op_high(W a, W b) {
+  Wide even = wide_product((Wide)a, (Wide)b), odd = wide_product((Wide)a >> 32, (Wide)b >> 32);
+  return (W)((even >> 32) | (odd & 0xffffffff00000000ull));
+}
+INLINE V op_real(W a) { return __builtin_convertvector(a, V); }
+#endif
+
+INLINE W path_word(i64 first, int shift) {
+  W out;
+  for (int i = 0; i < LANES; ++i) out[i] = u32((first + i) >> shift);
+  return out;
+}
+
+// The sum of x^j / (FIRST + 2 j).
+template <int FIRST, int LAST> INLINE V odd_series(V x) {
+  if constexpr (FIRST == LAST) return splat(1.0 / FIRST);
+  else return real(1.0 / FIRST) + x * odd_series<FIRST + 2, LAST>(x);
+}
+
+// log(x) for a positive normal x = 2^k m, as k ln 2 + 2 atanh((m - 1) / (m + 1)).
+INLINE V op_plain_log(V x) {
+  W exponent = ((W)x + ((W)splat(1) - (W)splat(0.7071067811865476))) >> MANTISSA;
+  V m = (V)((W)x - (exponent << MANTISSA) + (W)splat(1));
+  V k = (V)(exponent | (W)splat(ROUNDER)) - (ROUNDER + BIAS), s = (m - 1) / (m + 1);
+  return k * real(LN2) + 2 * s * odd_series<1, BY_PRECISION(9, 19)>(s * s);
+}
+
+// sin(2 pi x + QUARTERS pi / 2), for |x| of order one.
+template <int QUARTERS> INLINE V turn(V x) {
+  V shifted = 4 * x + ROUNDER, angle = (4 * x - (shifted - ROUNDER)) * real(PI / 2);
+  V minus_square = -angle * angle;
+  V sine = angle * series<1, 2, BY_PRECISION(9, 15)>(minus_square);
+  V cosine = series<0, 2, BY_PRECISION(8, 16)>(minus_square);
+  W quarter = (W)shifted + QUARTERS;
+  return (V)((W)((quarter & 1) == 0 ? sine : cosine) ^ (quarter >> 1 << (KERNEL_BITS - 1)));
+}
+INLINE V op_sin_turn(V x) { return turn<0>(x); }
+INLINE V op_cos_turn(V x) { return turn<1>(x); }
+
+extern "C" int lanes() { return LANES; }

@@ -1,0 +1,88 @@
+"""Standard normals from Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11) and Box–Muller.
+
+The key is the seed, and the counter is (path, path >> 32, step, channel // 4). Each normal pair
+comes from two 32-bit uniforms, so no draw exceeds 6.76 in size, and float32 and float64 get the
+same draws to rounding. The formulas serve both torch tensors and the nodes of a fused kernel.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+WORD_MASK = 2**32 - 1
+ROUNDS = 10
+_MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
+_KEY_STEPS = 0x9E3779B9, 0xBB67AE85
+
+
+class Arithmetic(Protocol):
+    """What the generator needs beyond `^`, `+` and `*`."""
+
+    def wide_product(self, word: Any, factor: int) -> tuple[Any, Any]:
+        """The high and low words of the product."""
+
+    def real(self, word: Any) -> Any: ...
+
+    def radius(self, uniform: Any) -> Any:
+        """√(−2 ln u)."""
+
+    def circle(self, turns: Any) -> tuple[Any, Any]:
+        """The cosine and sine of 2π·turns."""
+
+
+def round_keys(seed: int) -> list[int]:
+    halves = seed & WORD_MASK, seed >> 32 & WORD_MASK
+    return [(halves[i] + r * _KEY_STEPS[i]) & WORD_MASK for r in range(ROUNDS) for i in (0, 1)]
+
+
+def philox(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> tuple[Any, ...]:
+    a, b, c, d = counter
+    for r in range(ROUNDS):
+        high_a, low_a = ops.wide_product(a, _MULTIPLIERS[0])
+        high_c, low_c = ops.wide_product(c, _MULTIPLIERS[1])
+        a, b, c, d = high_c ^ b ^ keys[2 * r], low_c, high_a ^ d ^ keys[2 * r + 1], low_a
+    return a, b, c, d
+
+
+def four_normals(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> list[Any]:
+    uniforms = [(ops.real(word) + 0.5) * 2.0**-32 for word in philox(counter, keys, ops)]
+    normals = []
+    for size, turns in (uniforms[:2], uniforms[2:]):
+        radius = ops.radius(size)
+        normals += [radius * part for part in ops.circle(turns)]
+    return normals
+
+
+class TensorArithmetic:
+    """Words are held in int64, whose products wrap around and keep all 64 bits."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self._dtype = dtype
+
+    def wide_product(self, word: Tensor, factor: int) -> tuple[Tensor, Tensor]:
+        product = word * factor
+        return (product >> 32) & WORD_MASK, product & WORD_MASK
+
+    def real(self, word: Tensor) -> Tensor:
+        return word.to(self._dtype)
+
+    def radius(self, uniform: Tensor) -> Tensor:
+        return (-2 * uniform.log()).sqrt()
+
+    def circle(self, turns: Tensor) -> tuple[Tensor, Tensor]:
+        angle = 2 * math.pi * turns
+        return angle.cos(), angle.sin()
+
+
+def normals(
+    keys: Sequence[Any], paths: Tensor, steps: Tensor, channels: int, dtype: torch.dtype
+) -> Tensor:
+    """Shape (steps, paths, channels), for int64 vectors of path and step numbers."""
+    blocks = torch.arange((channels + 3) // 4, device=paths.device)
+    paths = paths[:, None]
+    counter = (paths & WORD_MASK, paths >> 32, steps[:, None, None], blocks)
+    draws = four_normals(counter, keys, TensorArithmetic(dtype))
+    return torch.stack(draws, -1).flatten(2)[:, :, :channels]

@@ -1,0 +1,81 @@
+"""Many steps in one call of a native kernel, with the noise and the observables fused in."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .fusion.graph import Program
+from .fusion.kernels import lower
+from .fusion.native import NativeKernel
+from .fusion.tracer import Tracer
+from .grid import Grid
+from .noise import CounterNoise, Noise, increment_nodes
+from .system import System
+
+# (t, y) -> what is stored at an output time, of shape (batch, k)
+Observe = Callable[[Tensor, Tensor], Tensor]
+
+# One call lasts a few tenths of a second at most, so that Ctrl-C is heard.
+_OPERATIONS_PER_CALL = 4e9
+_STEPS_PER_CALL = 2048
+_GIVEN_NOISE_PER_CALL = 2**18
+
+
+class Scan:
+    """Raises `CannotFuseError` if the kernel would not do what the system does."""
+
+    def __init__(
+        self, system: System, grid: Grid, noise: Noise, like: Tensor, observe: Observe | None
+    ) -> None:
+        self._channels = channels = system.equation.channels
+        tracer = Tracer(like, differentiable=False)
+        graph = tracer.scope.graph
+        with tracer.tracing():
+            y, diverged = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
+            clock = [tracer.clock_input(dtype) for dtype in (*[grid.dtype] * 3, like.dtype)]
+            if isinstance(noise, CounterNoise):
+                dt = graph.leaf("clock", "f64", 3, varying=False)
+                nodes = increment_nodes(graph, dt, channels, noise.substeps)
+                dw, stepped = tracer.per_path(np.array([nodes], object), like.dtype), ()
+            else:
+                dw, stepped = tracer.path_input((channels,), like.dtype), (2,)  # type: ignore[assignment]
+            tracer.require_repeatable(lambda: system.user_code(y, dw, *clock))
+            following, now_diverged = system.advance(y, dw, *clock)
+            if system.options.on_failure == "nan":
+                # Infinity and NaN both turn the sum into NaN, which then marks the whole path.
+                following = following + (following - following).sum(1, keepdim=True)
+            stored = following
+            if observe is not None:
+                tracer.require_repeatable(lambda: [observe(clock[2], following)])
+                stored = observe(clock[2], following)
+            carried = {0: tracer.nodes(following), 1: tracer.nodes(diverged + now_diverged)}
+            outputs = [tracer.nodes(stored, like.dtype)]
+        program = Program(graph, tracer.scope.inputs, outputs, carried, stepped=stepped)
+        self.needs_gradient = tracer.scope.needs_gradient
+        kernel = lower(tracer, program).forward
+        assert isinstance(kernel, NativeKernel)
+        self.kernel = kernel
+        self._captured, self._parameters = tracer.scope.bind()
+        steps = min(_STEPS_PER_CALL, _OPERATIONS_PER_CALL / (len(like) * max(kernel.size, 1)))
+        if stepped:
+            steps = min(steps, _GIVEN_NOISE_PER_CALL / (len(like) * channels))
+        self.steps_per_call = max(1, int(steps))
+
+    def run(
+        self, grid: Grid, noise: Noise, y: Tensor, first: int, last: int, out: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Fill `out` at the output times. Returns the last state, and how many path-steps diverged."""
+        clock = grid.clock(first, last)
+        final, diverged = y.new_empty(y.shape), y.new_empty(len(y), 1)
+        inputs = [y, y.new_zeros(()).expand_as(diverged)]
+        counters: tuple[int, int, list[int]] = (0, 0, [])
+        if isinstance(noise, CounterNoise):
+            counters = noise.counters(first)
+        else:
+            inputs.append(noise.increments(first, clock, y, self._channels, fast=False))
+        slots = [-1] * (last - first) if out is None else grid.slots(first, last)
+        arrays = [*inputs, *self._captured, final if out is None else out, final, diverged]
+        self.kernel.scan(arrays, len(y), clock, self._parameters, slots, counters)
+        return final, diverged.sum(dtype=torch.float64)

@@ -1,0 +1,106 @@
+"""An equation, a manifold and a method, joined into one step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..equation import Equation
+from ..geometry.linearization import dot
+from ..geometry.manifold import Manifold
+from ..methods import METHODS
+from .options import Options
+
+# (y, dw, start, middle, end, dt) -> (the next y, 1 where the midpoint iteration diverged)
+Advance = Callable[..., tuple[Tensor, ...]]
+
+
+class Geometry(Protocol):
+    """The two projections of `Manifold`, or compiled forms of them."""
+
+    def tangential(
+        self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor
+    ) -> Tensor: ...
+
+    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class System:
+    equation: Equation
+    manifold: Manifold
+    geometry: Geometry
+    method: str
+    options: Options
+
+    @property
+    def corrects_drift(self) -> bool:
+        wanted = self.method == "cep" and self.options.drift_correction
+        return wanted and not self.equation.is_isotropic
+
+    @property
+    def checks_projection(self) -> bool:
+        return self.method != "tmp" and self.options.projection_iterations is None
+
+    def advance(
+        self, y: Tensor, dw: Tensor, *clock: Tensor, watch: bool = True, skip: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        """One step, as `Advance`. Without `watch` there is no second result. `skip` holds paths still."""
+        step = BoundStep(self, y, dw, clock, skip)
+        y = METHODS[self.method](step, y)
+        return (y, step.diverged()) if watch else (y,)
+
+    def user_code(self, y: Tensor, dw: Tensor, t: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        """One call of each of the user's functions."""
+        return *self.equation.coefficients(t, y, dw), self.manifold.constraint._evaluate(y, t)
+
+    def kl_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.equation.kl_rate(t, y, self.manifold.projector(t, y))
+
+
+class BoundStep:
+    """The `Step` that `methods.py` is written against."""
+
+    def __init__(
+        self,
+        system: System,
+        origin: Tensor,
+        dw: Tensor,
+        clock: tuple[Tensor, ...],
+        skip: Tensor | None = None,
+    ) -> None:
+        self.system, self.origin, self.dw, self._skip = system, origin, dw, skip
+        self.start, self.middle, self.end, self.dt = clock
+        self.iterations = system.options.midpoint_iterations
+        self._deltas: list[Tensor] = []
+
+    def tang(self, t: Tensor, x: Tensor) -> Tensor:
+        drift, noise = self.system.equation.coefficients(t, x, self.dw)
+        delta = self.system.geometry.tangential(t, self.dt, x, self._held(drift), self._held(noise))
+        self._deltas = [*self._deltas[-1:], delta]
+        return delta
+
+    def drift_correction(self, t: Tensor, x: Tensor) -> Tensor:
+        if not self.system.corrects_drift:
+            return torch.zeros_like(self.dt)
+        manifold = self.system.manifold
+        total = self.system.equation.projected_self_derivative(
+            t, x, lambda point: manifold.projector(t, point)
+        )
+        return manifold.projector(t, x)(self._held(total)) * (self.dt / 2)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.system.geometry.normal(self.end, x, self.origin)
+
+    def diverged(self) -> Tensor:
+        """1 where the last iteration still changed the step by half of its length."""
+        if len(self._deltas) < 2:
+            return torch.zeros_like(self.origin[:, :1])
+        before, delta, y = (x.detach() for x in (*self._deltas, self.origin))
+        change, rounding = delta - before, (100 * torch.finfo(y.dtype).eps) ** 2 * dot(y, y)
+        return (dot(change, change) > dot(delta, delta) / 4 + rounding).to(y.dtype)
+
+    def _held(self, move: Tensor) -> Tensor:
+        return move if self._skip is None else move.masked_fill(self._skip, 0)

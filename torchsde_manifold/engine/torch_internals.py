@@ -1,0 +1,75 @@
+"""Every use of a private part of torch. The tests pin what each is assumed to do."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T", bound=Tensor)
+
+try:
+    from torch._C import DisableTorchFunctionSubclass
+    from torch._decomp import decomposition_table
+    from torch.autograd.function import BackwardCFunction
+    from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+    MISSING = None
+except ImportError as error:  # Then nothing is traced, and everything runs eagerly.
+    TorchDispatchMode = object  # type: ignore[assignment, misc]
+    MISSING = f"torch {torch.__version__} lacks an internal that tracing needs ({error})"
+
+
+class DispatchMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Otherwise the first traced operation imports Dynamo, which takes seconds.
+        return False
+
+
+def plain_torch_functions() -> Any:
+    return DisableTorchFunctionSubclass()
+
+
+@contextmanager
+def without_modes() -> Iterator[None]:
+    with _disable_current_modes(), DisableTorchFunctionSubclass():
+        yield
+
+
+def dataless(
+    cls: type[T],
+    shape: Sequence[int],
+    strides: Sequence[int],
+    offset: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> T:
+    make: Any = Tensor._make_wrapper_subclass
+    return make(cls, shape, strides=strides, storage_offset=offset, dtype=dtype, device=device)
+
+
+def is_mutable(operator: Any) -> bool:
+    return bool(operator._schema.is_mutable)
+
+
+def has_custom_backward(x: Tensor) -> bool:
+    return isinstance(x.grad_fn, BackwardCFunction)
+
+
+def decompose(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """`operator` in terms of simpler ones, or `NotImplemented`."""
+    if operator in decomposition_table:
+        return decomposition_table[operator](*args, **kwargs)
+    return operator.decompose(*args, **kwargs)
+
+
+def forward_mode_is_on() -> bool:
+    return getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def group_store() -> Any:
+    """The key-value store of the default process group, or None if torch no longer gives it."""
+    getter = getattr(torch.distributed.distributed_c10d, "_get_default_store", None)
+    return getter and getter()

@@ -1,0 +1,1 @@
+"""Averages over ensembles too large to keep."""

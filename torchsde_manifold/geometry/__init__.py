@@ -1,0 +1,1 @@
+"""Constraints, projections and the built-in manifolds."""

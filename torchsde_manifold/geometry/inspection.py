@@ -1,0 +1,150 @@
+"""What a solve learns about its constraint before the first step, and what it refuses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from .calculus import irregular_like, record
+from .constraint import Constraint
+from .linearization import RowPlan, dependence_threshold, independent_rows, row_scales
+
+_PROBE_PATHS = 7
+
+
+def probe_batch(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """A few rows of `y` if `function` takes them. With per-path tensors it needs them all."""
+    few = y[:: max(1, len(y) // _PROBE_PATHS)][:_PROBE_PATHS]
+    if len(few) < len(y):
+        try:
+            if len(function(few)) == len(few):
+                return few
+        except Exception:  # A fault of the function's own shows again on the whole batch.
+            pass
+    return y
+
+
+def nudge(y: Tensor, size: float) -> Tensor:
+    """An irregular displacement, in proportion to each coordinate, or for a zero to the others."""
+    sizes = y.abs()
+    typical = sizes.mean(1, keepdim=True)
+    sizes = torch.where(sizes > 0, sizes, torch.where(typical > 0, typical, 1.0))
+    return size * sizes * irregular_like(y)
+
+
+@torch.no_grad()
+def inspect_constraint(constraint: Constraint, y: Tensor, t: Tensor, span: float) -> RowPlan:
+    """Check that autograd sees the whole constraint near `y`, and plan for its rows."""
+    few = probe_batch(lambda points: constraint._evaluate(points, t), y)
+    here = constraint._linearize(few, t, RowPlan())
+    nearby = few + nudge(few, 1e-3)
+    _check_state_derivative(constraint, nearby, t)
+    if constraint.time_dependent:
+        _check_time_derivative(constraint, nearby, t + 0.382 * span, span)
+
+    lengths = here.sensitivity(torch.ones_like(few))
+    safe = torch.finfo(y.dtype).max ** (1 / 8)
+    plan = RowPlan(rescale=not bool(((lengths < safe) & (lengths > 1 / safe)).all()))
+    if here.has_dependent_rows():
+        plan = _plan_redundant_rows(constraint, few, nearby, t, plan)
+    return plan
+
+
+def couples_paths(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
+    """Whether the first path's value depends on the state of any other path."""
+    tape = record(lambda point: (function(point),), y)
+    seed = torch.zeros_like(tape.outputs[0])
+    seed[0] = irregular_like(seed[0])
+    gradient = tape.vjp(seed)
+    return gradient is not None and bool((gradient[1:].abs() > 0).any())
+
+
+def autograd_misses_part(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
+    """Whether finite differences find a dependence on `y` that autograd does not."""
+    tape, direction = record(lambda point: (function(point),), y), nudge(y, 1.0)
+    slope = tape.jvp(direction)
+    slope = torch.zeros_like(tape.outputs[0]) if slope is None else slope
+    scale = slope.abs() + tape.outputs[0].abs()
+    return _contradicts(slope, lambda h: function(y + h * direction), scale)
+
+
+def time_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> Tensor | None:
+    """∂f/∂t of shape (batch, p), or None where f does not depend on t."""
+    return record(lambda time: (constraint._evaluate(y, time),), t).jvp(torch.ones_like(t))
+
+
+def _check_state_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> None:
+    if not constraint._overrides("jacobian") and couples_paths(
+        lambda points: constraint._evaluate(points, t), y
+    ):
+        raise ValueError(
+            "The constraint couples paths: one path's value depends on the others. Reduce over "
+            "the last dimension only (`.sum(-1)`, `.norm(dim=-1)`), and put batch normalisation "
+            "in eval mode."
+        )
+    here, direction = constraint._linearize(y, t, RowPlan()), nudge(y, 1.0)
+    if _contradicts(
+        here.apply(direction),
+        lambda h: constraint._evaluate(y + h * direction, t),
+        here.sensitivity(direction.abs()),
+    ):
+        raise ValueError(
+            "The constraint's Jacobian disagrees with its finite differences. Either a part of "
+            "it is detached from autograd (NumPy, `.detach()`, `.item()`, `torch.no_grad()`), or "
+            "a closed-form `jacobian` does not match `forward`."
+        )
+
+
+def _check_time_derivative(constraint: Constraint, y: Tensor, t: Tensor, span: float) -> None:
+    rate = time_derivative(constraint, y, t)
+    slope = torch.zeros_like(constraint._evaluate(y, t)) if rate is None else rate * span
+    if _contradicts(slope, lambda h: constraint._evaluate(y, t + h * span), slope.abs()):
+        raise ValueError(
+            "The constraint's dependence on `t` is detached from autograd. Use torch functions "
+            "of the tensor `t`, as in `torch.sin(t)`, not `math.sin(t)` or `float(t)`."
+        )
+
+
+def _contradicts(slope: Tensor, along: Callable[[float], Tensor], scale: Tensor) -> bool:
+    """Whether central differences settle on something else than `slope`, and never on it.
+
+    The function's length scale is unknown, so several widths are tried.
+    """
+    estimates = []
+    confirmed = torch.zeros_like(slope, dtype=torch.bool)
+    for width in (1e-4, 1e-3, 1e-5, 1e-6, 1e-7):
+        estimate = (along(width) - along(-width)) / (2 * width)
+        confirmed |= (estimate - slope).abs() <= 0.01 * scale
+        if confirmed.all():
+            return False
+        estimates.append(estimate)
+    steady = torch.zeros_like(confirmed)
+    for a, b in pairwise([estimates[1], estimates[0], *estimates[2:]]):
+        steady |= (a != 0) & ((a - b).abs() < 0.05 * (a - slope).abs())
+    # A kink or rounding can mislead one path, but not most of them.
+    return bool(((steady & ~confirmed).to(slope.dtype).mean(0) > 0.5).any())
+
+
+def _plan_redundant_rows(
+    constraint: Constraint, y: Tensor, nearby: Tensor, t: Tensor, plan: RowPlan
+) -> RowPlan:
+    """Fix the rank on the manifold. Off it, where midpoints lie, the rank can be higher."""
+
+    def gram_at(points: Tensor) -> Tensor:
+        rows = constraint._value_and_jacobian(points, t)[1]
+        rows = rows / row_scales(rows)
+        rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(1)
+        return rows @ rows.mT
+
+    gram = gram_at(y)
+    chosen = independent_rows(gram, torch.ones_like(gram[:, 0]), min(gram.shape[1], y.shape[1]))
+    rank = int(chosen.sum(1).max())
+    if rank in (0, gram.shape[1]):
+        return plan  # Not redundancy but a singular start, which the first step reports.
+    # A row that repeats an earlier one everywhere, as in XᵀX − I, can be dropped for good.
+    cosines = torch.cat([gram, gram_at(nearby), gram_at(y + nudge(y, 0.3))]).square()
+    repeats = (cosines > 1 - dependence_threshold(y.dtype)).all(0).tril(-1).any(1)
+    keep = tuple((~repeats).nonzero().flatten().tolist())
+    return replace(plan, keep=keep) if len(keep) == rank else replace(plan, rank=rank)

@@ -1,0 +1,183 @@
+"""A constraint to first order at a batch of points: its value f, and products with J and J⁺."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class RowPlan:
+    """How to treat the rows of a Jacobian.
+
+    Attributes:
+        rescale: Bring each row to size one first, since its square could overflow or vanish.
+        keep: Use only these rows; the others repeat them.
+        rank: Pick this many independent rows, anew at each point.
+    """
+
+    rescale: bool = True
+    keep: tuple[int, ...] | None = None
+    rank: int | None = None
+
+    @property
+    def redundant(self) -> bool:
+        return self.keep is not None or self.rank is not None
+
+
+class Linearization(ABC):
+    """States have shape (batch, n); values of the constraint have shape (batch, p)."""
+
+    value: Tensor
+
+    @abstractmethod
+    def apply(self, v: Tensor) -> Tensor:
+        """J v."""
+
+    @abstractmethod
+    def solve(self, r: Tensor) -> Tensor:
+        """J⁺r = Jᵀ(JJᵀ)⁻¹r, the shortest move that changes f by r."""
+
+    @abstractmethod
+    def sensitivity(self, sizes: Tensor) -> Tensor:
+        """|J|·sizes, the most that f changes when each coordinate moves by its size."""
+
+    def has_dependent_rows(self) -> bool:
+        return False
+
+    def tangent(self, v: Tensor) -> Tensor:
+        """P v = v − J⁺J v."""
+        return v - self.solve(self.apply(v))
+
+    def newton_step(self) -> Tensor:
+        """J⁺f, which Newton's method subtracts from the point."""
+        return self.solve(self.value)
+
+
+def dense_linearization(value: Tensor, jacobian: Tensor, plan: RowPlan) -> Linearization:
+    """The linearization for a Jacobian of shape (batch, p, n)."""
+    if value.shape[1] == 0:
+        return _NoRows(value, jacobian.shape[2])
+    if value.shape[1] == 1:
+        return OneRow(value, jacobian.squeeze(1), plan)
+    return _ManyRows(value, jacobian, plan)
+
+
+class _NoRows(Linearization):
+    def __init__(self, value: Tensor, size: int) -> None:
+        self.value, self._size = value, size
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self.value
+
+    def solve(self, r: Tensor) -> Tensor:
+        return r.new_zeros(len(r), self._size)
+
+    def sensitivity(self, sizes: Tensor) -> Tensor:
+        return self.value
+
+
+class OneRow(Linearization):
+    def __init__(self, value: Tensor, gradient: Tensor, plan: RowPlan) -> None:
+        self.value, self._gradient = value, gradient
+        self._direction = gradient / row_scales(gradient) if plan.rescale else gradient
+        self._slope = dot(self._direction, gradient)
+
+    def apply(self, v: Tensor) -> Tensor:
+        return dot(self._gradient, v)
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self._direction * (r / self._slope)
+
+    def sensitivity(self, sizes: Tensor) -> Tensor:
+        return dot(self._gradient.abs(), sizes)
+
+
+class _ManyRows(Linearization):
+    def __init__(self, value: Tensor, jacobian: Tensor, plan: RowPlan) -> None:
+        self.value, self._jacobian = value, jacobian
+        self._keep = None if plan.keep is None else list(plan.keep)
+        rows = jacobian if self._keep is None else jacobian[:, self._keep]
+        self._weights = None
+        if plan.rescale or plan.rank is not None:
+            scales = row_scales(rows)
+            rows, self._weights = rows / scales, 1 / scales.squeeze(-1)
+        gram = rows @ rows.mT
+        if plan.rank is not None:
+            chosen = independent_rows(gram.detach(), scales.squeeze(-1), plan.rank)
+            self._weights = chosen / scales.squeeze(-1)
+            gram = gram * (chosen[:, :, None] * chosen[:, None, :]) + torch.diag_embed(1 - chosen)
+        self._rows, self._gram = rows, GramFactor(gram)
+
+    def apply(self, v: Tensor) -> Tensor:
+        return (self._jacobian @ v[:, :, None]).squeeze(-1)
+
+    def solve(self, r: Tensor) -> Tensor:
+        r = r if self._keep is None else r[:, self._keep]
+        r = r if self._weights is None else r * self._weights
+        return (self._gram.solve(r)[:, None, :] @ self._rows).squeeze(1)
+
+    def sensitivity(self, sizes: Tensor) -> Tensor:
+        return (self._jacobian.abs() @ sizes[:, :, None]).squeeze(-1)
+
+    def has_dependent_rows(self) -> bool:
+        return self._gram.is_singular()
+
+
+class GramFactor:
+    """Cholesky factors of a batch of Gram matrices. A singular one gives NaN, for its path only."""
+
+    def __init__(self, gram: Tensor) -> None:
+        self._gram = gram
+        self._factor, info = torch.linalg.cholesky_ex(gram)
+        self._failed = (info != 0)[:, None]
+
+    def solve(self, r: Tensor) -> Tensor:
+        solution = torch.cholesky_solve(r[:, :, None], self._factor).squeeze(-1)
+        return solution.masked_fill(self._failed, torch.nan)
+
+    def is_singular(self) -> bool:
+        diagonal = self._gram.diagonal(dim1=1, dim2=2)
+        pivots = self._factor.diagonal(dim1=1, dim2=2).square()
+        weak = self._failed | (pivots <= dependence_threshold(pivots.dtype) * diagonal)
+        return bool((weak & diagonal.isfinite().all(1, keepdim=True)).any())
+
+
+def independent_rows(gram: Tensor, strength: Tensor, most: int) -> Tensor:
+    """Mark with ones up to `most` independent rows, by pivoted elimination of their Gram matrix.
+
+    Of the rows that add a clearly new direction the strongest wins: a row whose gradient nearly
+    vanishes points nowhere in particular.
+    """
+    lengths = gram.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(gram.dtype).tiny)
+    chosen = torch.zeros_like(lengths)
+    for _ in range(most):
+        novelty = gram.diagonal(dim1=1, dim2=2) / lengths
+        eligible = (novelty >= novelty.amax(1, keepdim=True) / 4) & (
+            novelty > dependence_threshold(gram.dtype)
+        )
+        score = torch.where(eligible, novelty * strength, 0.0)
+        best = (eligible & (score == score.amax(1, keepdim=True))).to(gram.dtype)
+        pick = torch.where(best.cumsum(1) == 1, best, 0.0)
+        column = (gram @ pick[:, :, None]).squeeze(-1)
+        pivot = dot(column, pick)
+        column = column * torch.where(pivot > 0, pivot.rsqrt(), 0.0)
+        gram = gram - column[:, :, None] * column[:, None, :]
+        chosen = chosen + pick
+    return chosen
+
+
+def dependence_threshold(dtype: torch.dtype) -> float:
+    """The squared sine of the angle below which a row counts as a combination of others."""
+    return float(torch.finfo(dtype).eps ** (2 / 3))
+
+
+def row_scales(rows: Tensor) -> Tensor:
+    """The largest entry of each row, or one for a zero row. J⁺ does not depend on these."""
+    largest = rows.detach().abs().amax(-1, keepdim=True)
+    return torch.where(largest > 0, largest, 1.0)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)

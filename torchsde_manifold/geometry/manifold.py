@@ -1,0 +1,124 @@
+"""A constraint as one solve uses it: the paper's `tang` and `norm`, and the starting point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..errors import list_indices
+from .calculus import irregular_like
+from .constraint import Constraint, first_order_distance, linearize
+from .inspection import time_derivative
+from .linearization import Linearization, RowPlan
+from .projection import default_tolerance, project_after_step, project_from_afar
+
+# Starting points this near, relative to their size, are float32 data or rounded decimals.
+_START_TOLERANCE = 1e-5
+# Hardly a path arrives sooner, so checking these Newton steps would be wasted.
+_UNCHECKED_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Manifold:
+    """States are real, of shape (batch, n). `count` is the number of constraints."""
+
+    constraint: Constraint
+    count: int
+    plan: RowPlan
+    iterations: int | None
+    tol: float
+
+    def linearize(self, t: Tensor, y: Tensor) -> Linearization:
+        return linearize(self.constraint, y, t, self.plan)
+
+    def projector(self, t: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
+        """v ↦ P v at `y`."""
+        if self.constraint._overrides("tangent"):
+            return partial(self.constraint._call_override, "tangent", t, y)
+        return self.linearize(t, y).tangent
+
+    def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
+        """P·(drift·dt + noise), plus the distance −J⁺(∂f/∂t)·dt that a moving manifold carries `y`."""
+        move = self.projector(t, y)(torch.addcmul(noise, drift, dt))
+        if self.constraint.time_dependent:
+            rate = time_derivative(self.constraint, y, t)
+            if rate is not None:
+                move = move - self.linearize(t, y).solve(rate * dt)
+        return move
+
+    def newton_steps(self, t: Tensor, y: Tensor, count: int) -> Tensor:
+        for _ in range(count):
+            y = y - self.linearize(t, y).newton_step()
+        return y
+
+    def normal(
+        self,
+        t: Tensor,
+        y: Tensor,
+        origin: Tensor,
+        newton_steps: Callable[..., Tensor] = newton_steps,
+    ) -> Tensor:
+        """Project `y`, which a step has carried from `origin`. NaN marks failure."""
+        if self.iterations is not None:
+            return newton_steps(self, t, y, self.iterations)
+        approach: Callable[[Tensor], Tensor]
+        if self.constraint._overrides("project"):
+            approach = partial(self.constraint._call_override, "project", t)
+        elif self.constraint._overrides("_approach"):
+            approach = self.constraint._approach
+        else:
+            approach = partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
+        return project_after_step(partial(self.linearize, t), approach, y, origin, self.tol)
+
+    def start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
+        """Project `y` if it is within rounding of the manifold, and refuse it otherwise.
+
+        A point at the origin has no size to round against, so `step_length()` stands in for it.
+        """
+        if self.constraint._choose_component(y) is not y:
+            raise ValueError(
+                "`y0` is not on the manifold: it holds a reflection (determinant -1), not a "
+                "rotation. Use `constraint.project(y0)`."
+            )
+        here, tol = self.linearize(t, y), default_tolerance(y.dtype)
+        with torch.no_grad():
+            exact = (here.value.abs() <= here.sensitivity(tol * y.abs())).all(1, keepdim=True)
+        if exact.all():
+            if not (torch.is_grad_enabled() and (y.requires_grad or here.value.requires_grad)):
+                return y
+            projected = y - here.newton_step()
+        else:
+            with torch.no_grad():
+                self._refuse_distant(here, y, step_length)
+            projected = project_from_afar(partial(self.linearize, t), y, tol)
+        singular = ~projected.isfinite().all(1)
+        if singular.any():
+            raise ValueError(
+                f"`y0` is at a singular point of the constraint, where its gradient vanishes, in "
+                f"rows {list_indices(singular.nonzero().flatten().tolist())}. Start elsewhere, "
+                "or rewrite the constraint (f, not f²)."
+            )
+        # Exact points keep their value, and take the projection's derivative.
+        return torch.where(exact, y.detach() + (projected - projected.detach()), projected)
+
+    def _refuse_distant(
+        self, here: Linearization, y: Tensor, step_length: Callable[[], Tensor]
+    ) -> None:
+        def beyond(size: Tensor) -> Tensor:
+            slack = here.sensitivity(_START_TOLERANCE * size.expand_as(y))
+            return ~(here.value.abs() <= slack).all(1)
+
+        constrained = here.solve(here.apply(irregular_like(y[0]).expand_as(y))) != 0
+        far = beyond((y.abs() * constrained).amax(1, keepdim=True))
+        if far.any():
+            far = far & beyond(step_length())
+        if far.any():
+            indices = far.nonzero().flatten().tolist()
+            raise ValueError(
+                f"`y0` is not on the manifold: {len(indices)} of {len(y)} points, in rows "
+                f"{list_indices(indices)}, are up to {first_order_distance(here, far):.3g} away. "
+                "Start from `constraint.project(y0)`; for a plain function f that is "
+                "`torchsde_manifold.Constraint(f).project(y0)`."
+            )

@@ -1,0 +1,137 @@
+"""Normal projection: solve f(y) = 0 by Newton steps y ← y − J⁺f.
+
+A point has arrived when, for each constraint, |f| ≤ tol·|J|·|y|. Both sides divided by the
+gradient's length are distances, so neither the scale of f nor the units of y matter. The step
+from such a point is still taken. It removes what error is left, and gives the projection its
+true derivative.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .iteration import State, iterate, may_hold, spreads_nan_gradients
+from .linearization import Linearization, dot
+
+Linearize = Callable[[Tensor], Linearization]
+
+_CHECKED_STEPS = 8
+_DAMPED_STEPS = 80
+_DISTANT_STEPS = 600
+_SMALLEST_DAMPING = 2.0**-40
+
+
+def default_tolerance(dtype: torch.dtype) -> float:
+    return 8 * torch.finfo(dtype).eps
+
+
+def project_after_step(
+    linearize: Linearize,
+    approach: Callable[[Tensor], Tensor],
+    y: Tensor,
+    origin: Tensor,
+    tol: float,
+) -> Tensor:
+    """Project `y`, which a step has carried from `origin` on the manifold. NaN marks failure.
+
+    `approach` goes most of the way, unchecked: a few Newton steps, or a closed form.
+    """
+    move = y - origin
+    sizes = tol * (y.detach().abs() + move.detach().abs())
+    reach = _squared_length(move.detach())
+
+    def newton(active: Tensor, point: Tensor) -> State:
+        here = linearize(point)
+        arrived = (here.value.abs() <= here.sensitivity(sizes)).all(1, keepdim=True)
+        return active & ~arrived, torch.where(active, point - here.newton_step(), point)
+
+    finite = reach < torch.inf
+
+    def run_newton(start: Tensor) -> State:
+        # The first check needs no mask, and so no synchronisation.
+        active, near = newton(torch.ones_like(finite), approach(start))
+        return iterate(active & finite, (near,), newton, _CHECKED_STEPS - 1)
+
+    stalled, projected = run_newton(y)
+    # `origin` lies on the manifold, so a projection much longer than the step has overshot.
+    nearby = _squared_length(projected.detach() - y.detach()) <= 4 * reach + _squared_length(sizes)
+    stuck = finite & (stalled | ~nearby)
+    if not may_hold(stuck | ~finite):
+        return projected
+    if spreads_nan_gradients(projected):
+        projected = run_newton(torch.where(stuck, origin, y))[1]
+    start = torch.where(stuck, y, projected).masked_fill(~finite, torch.nan)
+    return _damped(linearize, start, stuck, reach, tol, _DAMPED_STEPS)
+
+
+def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
+    """Project points at any distance from the manifold. NaN marks failure."""
+    finite = y.isfinite().all(1, keepdim=True)
+    return _damped(linearize, y, finite, None, tol, _DISTANT_STEPS)
+
+
+def _damped(
+    linearize: Linearize, y: Tensor, wanted: Tensor, reach: Tensor | None, tol: float, limit: int
+) -> Tensor:
+    """Newton steps, each shortened until it makes progress, for the `wanted` paths only.
+
+    The damping is a power of four. It is locally constant, so gradients stay exact.
+    """
+
+    def attempt(active: Tensor, point: Tensor, damping: Tensor) -> State:
+        here = linearize(point)
+        step = here.newton_step()
+        with torch.no_grad():
+            accept, arrived = _judge(linearize, here, point, step, damping, reach, tol)
+        moved = torch.where(arrived, point - step, point - damping * step)
+        point = torch.where(active & (accept | arrived), moved, point)
+        next_damping = torch.where(accept, (4 * damping).clamp_max(1), damping / 4)
+        hopeless = (next_damping < _SMALLEST_DAMPING) | ~(_squared_length(step) < torch.inf)
+        next_damping = torch.where(hopeless & ~arrived, 0.0, next_damping)
+        still_active = active & ~arrived & ~hopeless
+        return still_active, point, torch.where(active, next_damping, damping)
+
+    active, y, damping = iterate(wanted, (y, torch.ones_like(y[:, :1])), attempt, limit)
+    return y.masked_fill(active | (damping == 0), torch.nan)
+
+
+def _judge(
+    linearize: Linearize,
+    here: Linearization,
+    point: Tensor,
+    step: Tensor,
+    damping: Tensor,
+    reach: Tensor | None,
+    tol: float,
+) -> tuple[Tensor, Tensor]:
+    """Whether the damped step makes progress, and whether the point has arrived."""
+    error, resolution = here.value.abs(), here.sensitivity(point.abs())
+    met = error <= tol * resolution
+    there = linearize(point - damping * step)
+
+    def shortfall(value: Tensor) -> Tensor:
+        # The rounding of a large constraint that is met must not hide a small one that is not.
+        return _squared_length(here.solve(value.masked_fill(value.abs() <= tol * resolution, 0)))
+
+    length = _squared_length(step)
+    descends = shortfall(there.value) < (1 - damping / 2) * shortfall(here.value)
+    accept = descends & (_squared_length(there.newton_step()) < torch.inf)
+    mismatch = there.apply(step) - here.value
+    if reach is not None:
+        # A long jump is trusted only if the gradient holds along it.
+        straight = _squared_length(here.solve(mismatch)) <= length / 2
+        accept = accept & (straight | (damping * damping * length <= reach))
+
+    # A full step that fails although the gradient holds along it has met the rounding of f itself.
+    spread = here.sensitivity(torch.ones_like(point))
+    extent = _squared_length(point).sqrt() if reach is None else reach.sqrt()
+    linear = mismatch.abs() <= 1e-2 * error + tol * resolution
+    small = error <= 1e-3 * resolution + (1e-3 if reach is None else 0.1) * extent * spread
+    tiny = error <= 32 * default_tolerance(point.dtype) * (resolution + length.sqrt() * spread)
+    at_floor = (damping == 1) & ~descends & (met | tiny | (linear & small)).all(1, keepdim=True)
+    return accept, (met.all(1, keepdim=True) | at_floor) & (length < torch.inf)
+
+
+def _squared_length(v: Tensor) -> Tensor:
+    return dot(v, v)

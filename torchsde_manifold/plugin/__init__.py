@@ -1,0 +1,1 @@
+"""The solver classes, and the only code that knows torchsde's internals."""

@@ -1,0 +1,192 @@
+"""The three methods as torchsde solvers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torchsde
+from torch import Tensor, nn
+
+from ..engine.adaptive import adapt_grid
+from ..engine.adjoint import solve_with_checkpoints
+from ..engine.grid import make_grid, positive_number
+from ..engine.noise import CounterNoise, GivenNoise, Noise, draw_seed
+from ..engine.options import parse_options
+from ..engine.preparation import build_system, check_state, solver_modes, starting_state
+from ..engine.routes import Job
+from ..engine.solve import solve
+from ..errors import warn
+from .torchsde_internals import BaseSDESolver, unwrap
+
+Extra = tuple[Tensor, ...]
+
+
+@dataclass
+class Request:
+    """What `sdeint` was asked. It travels to the solver in the place of torchsde's wrappers."""
+
+    sde: Any
+    names: Mapping[str, str] | None = None
+    logqp: bool = False
+    sde_type: str = "stratonovich"
+
+    def parameters(self) -> list[Tensor]:
+        """The default `adjoint_params`: those of the SDE and of its constraint, however held."""
+        constraint = getattr(self.sde, "constraint", None)
+        functions = (constraint, getattr(constraint, "fn", None), getattr(self.sde, "drift", None))
+        owners = [self.sde, *(getattr(function, "__self__", function) for function in functions)]
+        return [p for owner in owners if isinstance(owner, nn.Module) for p in owner.parameters()]
+
+
+class ManifoldSolver(BaseSDESolver):
+    """Steps exactly onto each output time, so that no output is interpolated off the manifold."""
+
+    method: str
+    strong_order = 0.5
+    weak_order = 1.0
+    sde_type = "stratonovich"
+    noise_types = ("additive", "diagonal", "general", "scalar")
+    levy_area_approximations = ("none", "space-time", "davie", "foster")
+
+    # The base class's constructor insists on a `bm` and on one `sde_type`; we need neither.
+    def __init__(
+        self,
+        sde: Any,
+        bm: Any = None,
+        dt: float | Tensor = 1e-3,
+        adaptive: bool = False,
+        rtol: float = 1e-5,
+        atol: float = 1e-4,
+        dt_min: float = 1e-5,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._request = sde if isinstance(sde, Request) else Request(unwrap(sde))
+        self.sde, self.bm, self.dt, self.adaptive = self._request.sde, bm, dt, adaptive
+        self.rtol, self.atol, self.dt_min, self.options = rtol, atol, dt_min, options
+        self._options = parse_options(options)
+        self._resumes = True
+        if bm is not None and not (callable(bm) and len(getattr(bm, "shape", ())) == 2):
+            raise ValueError("`bm` must be a Brownian motion of shape (batch, noise_channels).")
+
+    def init_extra_solver_state(self, t0: Any, y0: Tensor) -> Extra:
+        """Without a `bm`: the seed of the noise, and the number of steps drawn from it."""
+        self._resumes = False
+        return () if self.bm is not None else (torch.tensor([draw_seed(), 0], device="cpu"),)
+
+    def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Extra) -> tuple[Tensor, Extra]:
+        """One step from `t0` to `t1`."""
+        times = [float(t0), float(t1)]
+        single = type(self)(self._request, self.bm, 2 * (times[1] - times[0]), options=self.options)
+        ys, extra = single.integrate(y0, times, extra0)
+        return ys[-1], extra
+
+    def integrate(self, y0: Tensor, ts: Any, extra0: Extra) -> tuple[Tensor, Extra]:
+        """The states at the times `ts`, and the extra state that continues the solve."""
+        return self._integrate(y0, ts, extra0, None)
+
+    def _integrate(
+        self, y0: Tensor, ts: Any, extra0: Extra, adjoint_params: Sequence[Tensor] | None
+    ) -> tuple[Tensor, Extra]:
+        request, logqp = self._request, self._request.logqp
+        y0 = y0[:, :-1] if logqp else y0
+        check_state(y0)
+        if self.bm is not None and self.bm.shape[0] != len(y0):
+            raise ValueError(f"`bm` has batch size {self.bm.shape[0]}, but `y0` has {len(y0)}.")
+        grid = make_grid(ts, self.dt, y0.real.dtype)
+        channels = None if self.bm is None else self.bm.shape[1]
+        system = build_system(
+            request.sde, y0, grid, self.method, self._options, request.names, channels
+        )
+        if logqp and not system.equation.has_prior:
+            raise ValueError("logqp=True needs a prior drift: give the SDE a method `h(t, y)`.")
+        # Unchecked projections leave paths off the manifold, and a continued solve starts there.
+        as_it_is = self._resumes and not system.checks_projection
+        own = None if self.bm is not None else _resume_noise(extra0)
+        with solver_modes(y0.device):
+            y = starting_state(system, grid, y0, as_it_is)
+            job = Job(system, grid, own or GivenNoise(self.bm), y)
+            job = self._adapt(job) if self.adaptive and grid.steps else job
+            state = torch.cat([y, y.new_zeros(len(y), 1)], 1) if logqp else y
+            if adjoint_params is None or not torch.is_grad_enabled():
+                ys = solve(job, state, logqp)
+            else:
+                ys = solve_with_checkpoints(job, state, logqp, adjoint_params)
+        if y0.is_complex():
+            ys = torch.view_as_complex(ys.unflatten(-1, (-1, 2)))
+        if own is None:
+            return ys, ()
+        return ys, (torch.tensor([own.seed, own.first_step + job.grid.steps], device="cpu"),)
+
+    def _adapt(self, job: Job) -> Job:
+        if self.method == "cep":
+            warn(
+                "Adaptive steps can bias an Euler method, whose error is not of higher order. Use 'cmp'."
+            )
+        noise: Noise = job.noise
+        if isinstance(noise, CounterNoise):
+            # Rejected steps need a path that can be refined, which counters do not give.
+            noise = GivenNoise(
+                torchsde.BrownianInterval(
+                    t0=float(job.grid.knots[0]),
+                    t1=float(job.grid.knots[-1]),
+                    size=(len(job.y), job.system.equation.channels),
+                    dtype=job.y.dtype,
+                    device=job.y.device,
+                    entropy=noise.seed + (noise.first_step << 64),
+                )
+            )
+        job = replace(job, noise=noise)
+        limits = {"rtol": self.rtol, "atol": self.atol, "dt_min": self.dt_min}
+        checked = {name: positive_number(x, name, name != "dt_min") for name, x in limits.items()}
+        return replace(job, grid=adapt_grid(job, float(self.dt), **checked))
+
+
+class ProjectedMidpoint(ManifoldSolver):
+    """`method='cmp'`: the midpoint rule in the tangent space, then a normal projection.
+
+    It converges to dX = P(X)·(a dt + B∘dW) at weak order 1 and strong order ½, and at order 2
+    without noise. Paths stay on the manifold to rounding.
+    """
+
+    method = "cmp"
+
+
+class ProjectedEuler(ManifoldSolver):
+    """`method='cep'`: an Euler step in the tangent space, then a normal projection.
+
+    It converges to the same process as `ProjectedMidpoint`, at weak order 1 and strong order ½,
+    with one evaluation a step and a larger error. Paths stay on the manifold to rounding.
+    """
+
+    method = "cep"
+
+
+class TangentialMidpoint(ManifoldSolver):
+    """`method='tmp'`: the midpoint rule in the tangent space, with no normal projection.
+
+    It converges to the same process as `ProjectedMidpoint`, at weak order 1 and strong order ½,
+    but its paths leave the manifold by an amount of order dt. `y0` is taken as it is.
+    """
+
+    method = "tmp"
+
+
+SOLVERS = {
+    solver.method: solver for solver in (ProjectedMidpoint, ProjectedEuler, TangentialMidpoint)
+}
+
+
+def _resume_noise(extra: Extra) -> CounterNoise:
+    if not len(extra):
+        return CounterNoise(draw_seed())
+    state = extra[0]
+    if (
+        len(extra) != 1
+        or not isinstance(state, Tensor)
+        or state.shape != (2,)
+        or state.is_floating_point()
+    ):
+        raise ValueError("`extra_solver_state` must be what a solve with `extra=True` returned.")
+    seed, step = state.tolist()
+    return CounterNoise(seed, first_step=step)
