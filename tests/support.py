@@ -62,7 +62,9 @@ def diffusion_of(noise_type, scale):
         "diagonal": lambda t, y: scale * (1 + 0.5 * y.sin()),
         "scalar": lambda t, y: (scale * y.roll(1, 1).cos())[:, :, None],
         "additive": lambda t, y: (scale[:, None] * y.new_tensor([1.0, -0.5])).expand(len(y), 3, 2),
-        "general": lambda t, y: torch.stack([scale * y.roll(1, 1), scale.flip(0) + y * y], 2),
+        "general": lambda t, y: torch.stack(
+            [scale * y.roll(1, 1), scale.flip(0) + y.sin() ** 2], 2
+        ),
     }[noise_type]
 
 

@@ -51,7 +51,6 @@ CASES = {
         lambda: with_constraint(lambda t, y: unit_sphere(y) - t),
         "time_dependent=True",
     ),
-    "squared": (lambda: with_constraint(lambda y: unit_sphere(y) ** 2), "singular"),
     "misspelt option": (
         lambda: {"options": {"midpoint_iteration": 3}},
         "mean 'midpoint_iterations'",

@@ -98,6 +98,7 @@ HAZARDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The midpoint iteration")  # It cannot settle on a random drift.
 @pytest.mark.parametrize("batch", [3, 20])
 @pytest.mark.parametrize("name", HAZARDS)
 def test_hazards_give_the_eager_answer(name, batch, routes):

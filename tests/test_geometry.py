@@ -90,7 +90,7 @@ def test_projections_have_exact_derivatives(name):
     constraint, y, v = sample(name, batch=1)
 
     def both(point):
-        return constraint.tangent(point, v), constraint.project(point + 0.02 * v)
+        return constraint.tangent(point, v * point), constraint.project(point + 0.02 * v)
 
     assert torch.autograd.gradcheck(both, y.requires_grad_(), fast_mode=True)
     assert torch.autograd.gradgradcheck(both, y, fast_mode=True)

@@ -75,7 +75,7 @@ OPERATIONS = {
         + (b > 0.3) * a
     ),
     "steps": lambda a, b, w: (
-        (a + 0.11).floor() * b + (b + 0.13).round() + (a + 0.17).sign() * b.abs()
+        (a + 0.11).floor() * b * a + (b + 0.13).round() + (a + 0.17).sign() * b.abs()
     ),
     "products": lambda a, b, w: (
         a @ w + (w @ b.T).T + (a @ w[0])[:, None] + functional.linear(b, w, w[2])
@@ -159,6 +159,7 @@ FUNCTIONS = [
     torch.sigmoid,
     torch.log,
     torch.sin,
+    torch.cos,
     torch.sqrt,
     torch.acos,
     torch.relu,

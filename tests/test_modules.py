@@ -157,7 +157,7 @@ class Synchronisations(TorchDispatchMode):
         ({"projection_iterations": 3}, 0),
         ({"projection_iterations": 3, "on_failure": "nan"}, 0),
         ({"method": "tmp"}, 0),
-        ({}, 2.2),
+        ({}, 1.5),
     ],
     ids=str,
 )

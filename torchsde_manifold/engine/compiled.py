@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 
 from ..geometry.manifold import Manifold
-from .fusion.kernels import Fused
+from .fusion.kernels import Fused, Sketch
 
 
 class FusedGeometry:
     """Each projection is one kernel. The drift and the diffusion run eagerly between them."""
 
     def __init__(self, manifold: Manifold, t: Tensor, dt: Tensor, y: Tensor) -> None:
-        self._tangential = Fused(
-            lambda *args: (manifold.tangential(*args),),
-            (t, dt, y, y, y),
-            probe=lambda t, _, y, *rest: (manifold.constraint._evaluate(y, t),),
-        )
-        self._normal = Fused(lambda *args: (manifold.normal(*args),), (t, y, y))
+        def fuse(name: str, *examples: Tensor) -> Fused:
+            sketch = Sketch(
+                (name, manifold.settings),
+                lambda t, *rest: [manifold.constraint._evaluate(rest[-1], t)],
+                lambda t, *rest: manifold.derived(t, rest[-1]),
+            )
+            return Fused(lambda *args: [getattr(manifold, name)(*args)], examples, sketch)
+
+        self._tangential, self._normal = fuse("tangential", t, dt, y, y, y), fuse("normal", t, y, y)
         self.kernels = [self._tangential.kernel, self._normal.kernel]
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:

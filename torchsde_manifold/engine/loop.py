@@ -102,7 +102,7 @@ class Integrator:
             self._masked_step if self.masks_failures else self._step,
         )
         for step, slot, dw, clock in self._steps(y, first, last):
-            y = advance(y, dw, clock, watch=step % _STEPS_PER_CHECK == 0)
+            y = advance(y, dw, clock, watch=(self._job.grid.steps - step) % _STEPS_PER_CHECK == 1)
             if slot >= 0 and outputs.room is not None:
                 outputs.append(y if observe is None else observe(clock[2], y))
             yield step + 1, y
@@ -215,7 +215,8 @@ class _Outputs:
 
 
 def warn_if_diverged(diverged: float, watched: float) -> None:
-    if diverged > _DIVERGED_SHARE * watched:
+    tolerated = _DIVERGED_SHARE * watched
+    if diverged > tolerated + 3 * tolerated**0.5:  # Beyond chance, for a small batch.
         warn(
             f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken, so "
             "the paths are inaccurate even where they lie on the manifold. Use a smaller `dt`."

@@ -76,7 +76,7 @@ class GivenNoise:
 Noise = CounterNoise | GivenNoise
 
 
-def increment_nodes(graph: Graph, dt: Node, channels: int, substeps: int) -> list[Node]:
+def increment_nodes(graph: Graph, channels: int, substeps: int) -> list[Node]:
     """`CounterNoise.increments` inside a kernel."""
     keys = [graph.leaf("key", WORD, i, True) for i in range(2 * philox.ROUNDS)]
     path = [graph.leaf("path", WORD, shift, True) for shift in (0, 32)]
@@ -85,6 +85,7 @@ def increment_nodes(graph: Graph, dt: Node, channels: int, substeps: int) -> lis
         step = graph.leaf("step", WORD, (substeps, part), True)
         counters = ((*path, step, graph.constant(i, WORD)) for i in range((channels + 3) // 4))
         draws.append([x for c in counters for x in philox.four_normals(c, keys, _NodeArithmetic())])
+    dt = graph.leaf("clock", F64, 3, varying=False)
     scale = graph.cast((dt / substeps).call("sqrt"), graph.real)
     return [reduce(add, parts) * scale for parts in zip(*draws, strict=True)][:channels]
 
@@ -107,8 +108,7 @@ class _NodeArithmetic:
 def _noise_kernel(dtype: torch.dtype, channels: int, substeps: int) -> NativeKernel:
     graph = Graph(F64 if dtype == torch.float64 else F32)
     graph.limit = math.inf
-    dt = graph.leaf("clock", F64, 3, varying=False)
-    return NativeKernel(Program(graph, [], [increment_nodes(graph, dt, channels, substeps)]))
+    return NativeKernel(Program(graph, [], [increment_nodes(graph, channels, substeps)]))
 
 
 @cache

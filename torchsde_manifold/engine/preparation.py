@@ -1,7 +1,7 @@
 """Checks the inputs of a solve, and builds its system and starting state."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..equation import Equation
 from ..errors import list_indices
 from ..geometry.calculus import irregular_like, outside_inference_mode
-from ..geometry.inspection import inspect_constraint
+from ..geometry.inspection import inspect_constraint, probe_batch
 from ..geometry.linearization import RowPlan
 from ..geometry.manifold import Manifold
 from ..geometry.projection import default_tolerance
@@ -18,7 +18,9 @@ from ..geometry.states import as_real, check_dtype
 from .grid import Grid
 from .options import Options
 from .system import System
-from .torch_internals import forward_mode_is_on
+from ..torch_internals import forward_mode_is_on
+
+_MANY_PATHS = 4096
 
 
 @contextmanager
@@ -67,8 +69,9 @@ def build_system(
             y = as_real(y0.detach())
             equation.coefficients(t0, y, y.new_zeros(()).expand(len(y), equation.channels))
             constraint, span = equation.constraint, float(grid.knots[-1] - grid.knots[0])
-            count = constraint._evaluate(y, t0).shape[1]
-            plan = inspect_constraint(constraint, y, t0, span) if count else RowPlan()
+            few = probe_batch(lambda points: constraint._evaluate(points, t0), y)
+            count = constraint._evaluate(few, t0).shape[1]
+            plan = inspect_constraint(constraint, few, t0, span) if count else RowPlan()
             tol = max(options.projection_tol or 0, default_tolerance(y.dtype))
             manifold = Manifold(constraint, count, plan, options.projection_iterations, tol)
             system = System(equation, manifold, manifold, method, options)
@@ -89,7 +92,19 @@ def starting_state(system: System, grid: Grid, y0: Tensor, as_it_is: bool = Fals
         move = system.manifold.projector(t0, y)(drift * dt + noise)
         return move.abs().amax(1, keepdim=True).nan_to_num(0, 0, 0)
 
+    if len(y) > _MANY_PATHS and _is_one_exact_point(system.manifold, t0, y):
+        return y
     return system.manifold.start(t0, y, step_length)
+
+
+def _is_one_exact_point(manifold: Manifold, t: Tensor, y: Tensor) -> bool:
+    """Large ensembles mostly start from one point, and then a few rows can vouch for all."""
+    if y.requires_grad or not torch.equal(y[1:], y[:-1]):
+        return False
+    few = probe_batch(lambda points: manifold.constraint._evaluate(points, t), y)
+    with suppress(ValueError):
+        return manifold.start(t, few, lambda: few[:, :1] * 0) is few
+    return False
 
 
 def start_time(grid: Grid, like: Tensor) -> Tensor:

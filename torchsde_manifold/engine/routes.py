@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from . import torch_internals
+from .. import torch_internals
 from .compiled import CompiledGeometry, FusedGeometry
 from .fusion.graph import CannotFuseError
-from .fusion.kernels import Fused, Kernel, runs_natively
+from .fusion.kernels import Fused, Kernel, Sketch, runs_natively
 from .fusion.purity import unchanged
 from .fusion.toolchain import CompilerError, find_compiler
 from .grid import Grid
@@ -143,7 +143,8 @@ def _whole_route(job: Job) -> Route:
             return Route("fused", system, scan=scan, kernels=[scan.kernel], observes=observes)
     t, dt = _example_clock(job)
     dw = y.new_empty(()).expand(len(y), system.equation.channels)
-    step = Fused(system.advance, (y, dw, t, t, t, dt), probe=system.user_code)
+    sketch = Sketch(("step", system.settings), system.user_code, system.derived)
+    step = Fused(system.advance, (y, dw, t, t, t, dt), sketch)
     return Route("fused", system, whole_step=step, kernels=[step.kernel])
 
 

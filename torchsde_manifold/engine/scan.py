@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .fusion.graph import Program
-from .fusion.kernels import lower
+from .fusion.kernels import Sketch, lower
 from .fusion.native import NativeKernel
 from .fusion.tracer import Tracer
 from .grid import Grid
@@ -18,7 +18,7 @@ from .system import System
 Observe = Callable[[Tensor, Tensor], Tensor]
 
 # One call lasts a few tenths of a second at most, so that Ctrl-C is heard.
-_OPERATIONS_PER_CALL = 4e9
+_OPERATIONS_PER_CALL = 2e10
 _STEPS_PER_CALL = 2048
 _GIVEN_NOISE_PER_CALL = 2**18
 
@@ -32,34 +32,38 @@ class Scan:
         self._channels = channels = system.equation.channels
         tracer = Tracer(like, differentiable=False)
         graph = tracer.scope.graph
-        with tracer.tracing():
-            y, diverged = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
-            clock = [tracer.clock_input(dtype) for dtype in (*[grid.dtype] * 3, like.dtype)]
-            if isinstance(noise, CounterNoise):
-                dt = graph.leaf("clock", "f64", 3, varying=False)
-                nodes = increment_nodes(graph, dt, channels, noise.substeps)
-                dw, stepped = tracer.per_path(np.array([nodes], object), like.dtype), ()
-            else:
-                dw, stepped = tracer.path_input((channels,), like.dtype), (2,)  # type: ignore[assignment]
-            tracer.require_repeatable(lambda: system.user_code(y, dw, *clock))
+        y, diverged = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
+        clock = [tracer.clock_input(dtype) for dtype in (*[grid.dtype] * 3, like.dtype)]
+        substeps = noise.substeps if isinstance(noise, CounterNoise) else None
+        if substeps:
+            nodes = increment_nodes(graph, channels, substeps)
+            dw = tracer.per_path(np.array([nodes], object), like.dtype)
+        else:
+            dw = tracer.path_input((channels,), like.dtype)
+
+        def user_code(*args: Tensor) -> tuple[Tensor, ...]:
+            return *system.user_code(*args), *([observe(clock[2], y)] if observe else [])
+
+        def trace() -> Program:
             following, now_diverged = system.advance(y, dw, *clock)
             if system.options.on_failure == "nan":
                 # Infinity and NaN both turn the sum into NaN, which then marks the whole path.
                 following = following + (following - following).sum(1, keepdim=True)
-            stored = following
-            if observe is not None:
-                tracer.require_repeatable(lambda: [observe(clock[2], following)])
-                stored = observe(clock[2], following)
+            stored = following if observe is None else observe(clock[2], following)
+            if stored.dtype != like.dtype:
+                tracer.refuse("they are more precise than the state")
             carried = {0: tracer.nodes(following), 1: tracer.nodes(diverged + now_diverged)}
-            outputs = [tracer.nodes(stored, like.dtype)]
-        program = Program(graph, tracer.scope.inputs, outputs, carried, stepped=stepped)
+            outputs, stepped = [tracer.nodes(stored)], () if substeps else (2,)
+            return Program(graph, tracer.scope.inputs, outputs, carried, stepped=stepped)
+
+        sketch = Sketch(("scan", system.settings), user_code, system.derived)
+        kernel = lower(tracer, (y, dw, *clock), sketch, trace).forward
         self.needs_gradient = tracer.scope.needs_gradient
-        kernel = lower(tracer, program).forward
         assert isinstance(kernel, NativeKernel)
         self.kernel = kernel
         self._captured, self._parameters = tracer.scope.bind()
         steps = min(_STEPS_PER_CALL, _OPERATIONS_PER_CALL / (len(like) * max(kernel.size, 1)))
-        if stepped:
+        if not substeps:
             steps = min(steps, _GIVEN_NOISE_PER_CALL / (len(like) * channels))
         self.steps_per_call = max(1, int(steps))
 

@@ -1,7 +1,7 @@
 """An equation, a manifold and a method, joined into one step."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -44,6 +44,11 @@ class System:
     def checks_projection(self) -> bool:
         return self.method != "tmp" and self.options.projection_iterations is None
 
+    @property
+    def settings(self) -> Hashable:
+        """All that shapes a step, apart from the user's functions."""
+        return self.method, replace(self.options, compile=True), self.manifold.settings
+
     def advance(
         self, y: Tensor, dw: Tensor, *clock: Tensor, watch: bool = True, skip: Tensor | None = None
     ) -> tuple[Tensor, ...]:
@@ -55,6 +60,11 @@ class System:
     def user_code(self, y: Tensor, dw: Tensor, t: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
         """One call of each of the user's functions."""
         return *self.equation.coefficients(t, y, dw), self.manifold.constraint._evaluate(y, t)
+
+    def derived(self, y: Tensor, dw: Tensor, *clock: Tensor) -> tuple[Tensor, ...]:
+        """One of each derivative and override that a step takes of the user's functions."""
+        correction = BoundStep(self, y, dw, clock).drift_correction(clock[0], y)
+        return *self.manifold.derived(clock[0], y), y + correction
 
     def kl_rate(self, t: Tensor, y: Tensor) -> Tensor:
         return self.equation.kl_rate(t, y, self.manifold.projector(t, y))

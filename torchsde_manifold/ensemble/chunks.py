@@ -92,7 +92,7 @@ class ChunkRunner:
     def _room(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         size = torch.Size(shape).numel()
         if self._buffer.numel() < size:
-            self._buffer = like.new_empty(size)
+            self._buffer = like.new_empty(size, dtype=self._observables.dtype)
         return self._buffer[:size].view(shape)
 
     def _reduce(self, values: Tensor, states: list[Tensor], first_time: int) -> Moments:

@@ -22,7 +22,10 @@ class Observables:
                 "`observables` must be a dict of functions of (t, y), as in {'x': lambda t, y: y[:, 0]}."
             )
         self._functions, self._is_complex = dict(functions), is_complex
-        self.shapes = {name: tuple(self._value(name, t, y).shape[1:]) for name in functions}
+        values = {name: self._value(name, t, y) for name in functions}
+        self.shapes = {name: tuple(value.shape[1:]) for name, value in values.items()}
+        wide = any(value.dtype == torch.float64 for value in values.values())
+        self.dtype = torch.float64 if wide else y.dtype
         self.columns = sum(math.prod(shape) for shape in self.shapes.values())
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
@@ -36,7 +39,7 @@ class Observables:
                     f"{tuple(value.shape[1:])} for each path. Its first dimension alone may depend "
                     "on the batch size."
                 )
-            values.append(value.reshape(len(y), -1).to(y.dtype))
+            values.append(value.reshape(len(y), -1).to(self.dtype))
         return torch.cat(values, 1).masked_fill(y[:, :1].isnan(), torch.nan)
 
     def split(self, table: Tensor) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from ..engine.torch_internals import group_store
+from ..torch_internals import group_store
 
 _calls = itertools.count()
 

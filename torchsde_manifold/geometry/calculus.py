@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import torch_internals
+
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
 
@@ -88,9 +90,7 @@ def _gradient(y: Tensor, x: Tensor, seed: Tensor, keep: bool) -> Tensor | None:
     if torch.is_inference_mode_enabled():
         with _recording():
             return _gradient(y, x, seed.clone(), keep)
-    return torch.autograd.grad(y, x, seed, retain_graph=True, create_graph=keep, allow_unused=True)[
-        0
-    ]
+    return torch_internals.gradient(y, x, seed, keep)
 
 
 def _recording() -> AbstractContextManager[Any]:

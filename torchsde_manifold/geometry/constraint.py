@@ -125,7 +125,15 @@ class Constraint(nn.Module):
 
     def _evaluate(self, y: Tensor, t: Tensor | None) -> Tensor:
         """f, checked, of shape (batch, p)."""
-        value = self(t, y) if self.time_dependent else self(y)
+        try:
+            value = self(t, y) if self.time_dependent else self(y)
+        except TypeError as error:
+            if self.time_dependent or "missing 1 required positional" not in str(error):
+                raise
+            raise ValueError(
+                f"A constraint is called as f(y) ({error}). For f(t, y), write "
+                "`Constraint(f, time_dependent=True)`."
+            ) from error
         if not isinstance(value, Tensor):
             raise ValueError(f"The constraint returned {type(value).__name__}. {_DETACHED}")
         if value.dim() not in (1, 2) or value.shape[0] != y.shape[0]:

@@ -37,18 +37,16 @@ def nudge(y: Tensor, size: float) -> Tensor:
 @torch.no_grad()
 def inspect_constraint(constraint: Constraint, y: Tensor, t: Tensor, span: float) -> RowPlan:
     """Check that autograd sees the whole constraint near `y`, and plan for its rows."""
-    few = probe_batch(lambda points: constraint._evaluate(points, t), y)
-    here = constraint._linearize(few, t, RowPlan())
-    nearby = few + nudge(few, 1e-3)
+    here, nearby = constraint._linearize(y, t, RowPlan()), y + nudge(y, 1e-3)
     _check_state_derivative(constraint, nearby, t)
     if constraint.time_dependent:
         _check_time_derivative(constraint, nearby, t + 0.382 * span, span)
 
-    lengths = here.sensitivity(torch.ones_like(few))
+    lengths = here.sensitivity(torch.ones_like(y))
     safe = torch.finfo(y.dtype).max ** (1 / 8)
     plan = RowPlan(rescale=not bool(((lengths < safe) & (lengths > 1 / safe)).all()))
     if here.has_dependent_rows():
-        plan = _plan_redundant_rows(constraint, few, nearby, t, plan)
+        plan = _plan_redundant_rows(constraint, y, nearby, t, plan)
     return plan
 
 

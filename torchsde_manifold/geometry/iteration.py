@@ -9,26 +9,22 @@ State = tuple[Tensor, ...]
 
 
 @singledispatch
-def iterate(active: Tensor, state: State, body: Callable[..., State], limit: int) -> State:
-    """Repeat `active, *state = body(active, *state)` while a path is active, `limit` times at most.
+def iterate(
+    active: Tensor, state: State, body: Callable[..., State], limit: int
+) -> tuple[Tensor | None, State]:
+    """Repeat `active, *state = body(active, *state)` until no path is active, or `limit` times.
 
     `body` must leave inactive paths alone, so that no path depends on its neighbours.
 
     Returns:
-        `(active, *state)`.
+        The paths still active, or None if there is known to be none; and the state.
     """
     carried = (active, *state)
     for _ in range(limit):
         if not carried[0].any():
-            break
+            return None, carried[1:]
         carried = body(*carried)
-    return carried
-
-
-@singledispatch
-def may_hold(mask: Tensor) -> bool:
-    """False only if `mask` is known to be false for every path."""
-    return bool(mask.any())
+    return carried[0], carried[1:]
 
 
 @singledispatch

@@ -1,6 +1,6 @@
 """A constraint as one solve uses it: the paper's `tang` and `norm`, and the starting point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,8 +16,8 @@ from .projection import default_tolerance, project_after_step, project_from_afar
 
 # Starting points this near, relative to their size, are float32 data or rounded decimals.
 _START_TOLERANCE = 1e-5
-# Hardly a path arrives sooner, so checking these Newton steps would be wasted.
-_UNCHECKED_STEPS = 2
+# A whole batch rarely arrives sooner, so checking these Newton steps would be wasted.
+_UNCHECKED_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,20 @@ class Manifold:
     plan: RowPlan
     iterations: int | None
     tol: float
+
+    @property
+    def settings(self) -> Hashable:
+        """All that shapes the projections, apart from the user's functions."""
+        overrides = map(self.constraint._overrides, ("tangent", "project", "_approach"))
+        return self.plan, self.iterations, self.tol, self.constraint.time_dependent, *overrides
+
+    def derived(self, t: Tensor, y: Tensor) -> list[Tensor]:
+        """One of each derivative and override that the projections take of the constraint."""
+        here, closed_form = self.linearize(t, y), self._closed_form(t)
+        results = [here.solve(here.apply(y))]
+        if self.constraint._overrides("tangent") or self.constraint.time_dependent:
+            results.append(self.tangential(t, t.to(y), y, y, y))
+        return [*results, closed_form(y)] if closed_form else results
 
     def linearize(self, t: Tensor, y: Tensor) -> Linearization:
         return linearize(self.constraint, y, t, self.plan)
@@ -63,14 +77,13 @@ class Manifold:
         """Project `y`, which a step has carried from `origin`. NaN marks failure."""
         if self.iterations is not None:
             return newton_steps(self, t, y, self.iterations)
-        approach: Callable[[Tensor], Tensor]
-        if self.constraint._overrides("project"):
-            approach = partial(self.constraint._call_override, "project", t)
-        elif self.constraint._overrides("_approach"):
-            approach = self.constraint._approach
-        else:
-            approach = partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
+        approach = self._closed_form(t) or partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
         return project_after_step(partial(self.linearize, t), approach, y, origin, self.tol)
+
+    def _closed_form(self, t: Tensor) -> Callable[[Tensor], Tensor] | None:
+        if self.constraint._overrides("project"):
+            return partial(self.constraint._call_override, "project", t)
+        return self.constraint._approach if self.constraint._overrides("_approach") else None
 
     def start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
         """Project `y` if it is within rounding of the manifold, and refuse it otherwise.

@@ -11,12 +11,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .iteration import State, iterate, may_hold, spreads_nan_gradients
+from .iteration import State, iterate, spreads_nan_gradients
 from .linearization import Linearization, dot
 
 Linearize = Callable[[Tensor], Linearization]
 
-_CHECKED_STEPS = 8
+_CHECKED_STEPS = 7
 _DAMPED_STEPS = 80
 _DISTANT_STEPS = 600
 _SMALLEST_DAMPING = 2.0**-40
@@ -37,38 +37,44 @@ def project_after_step(
 
     `approach` goes most of the way, unchecked: a few Newton steps, or a closed form.
     """
-    move = y - origin
-    sizes = tol * (y.detach().abs() + move.detach().abs())
-    reach = _squared_length(move.detach())
-
-    def newton(active: Tensor, point: Tensor) -> State:
-        here = linearize(point)
-        arrived = (here.value.abs() <= here.sensitivity(sizes)).all(1, keepdim=True)
-        return active & ~arrived, torch.where(active, point - here.newton_step(), point)
-
-    finite = reach < torch.inf
-
-    def run_newton(start: Tensor) -> State:
-        # The first check needs no mask, and so no synchronisation.
-        active, near = newton(torch.ones_like(finite), approach(start))
-        return iterate(active & finite, (near,), newton, _CHECKED_STEPS - 1)
-
-    stalled, projected = run_newton(y)
+    start, move = y.detach(), y.detach() - origin.detach()
+    sizes = tol * (start.abs() + move.abs())
+    reach = _squared_length(move)
     # `origin` lies on the manifold, so a projection much longer than the step has overshot.
-    nearby = _squared_length(projected.detach() - y.detach()) <= 4 * reach + _squared_length(sizes)
-    stuck = finite & (stalled | ~nearby)
-    if not may_hold(stuck | ~finite):
+    longest = _squared_length(sizes).add(reach, alpha=4)
+
+    def newton(point: Tensor) -> State:
+        here = linearize(point)
+        met = (here.value.abs() <= here.sensitivity(sizes)).all(1, keepdim=True)
+        point = point - here.newton_step()
+        return ~(met & (_squared_length(point.detach() - start) <= longest)), point
+
+    def repeat(active: Tensor, point: Tensor) -> State:
+        pending, moved = newton(point)
+        return active & pending, torch.where(active, moved, point)
+
+    def run_newton(point: Tensor) -> tuple[Tensor | None, State]:
+        active, point = newton(approach(point))
+        return iterate(active, (point,), repeat, _CHECKED_STEPS - 1)
+
+    stuck, (projected,) = run_newton(y)
+    if stuck is None:
         return projected
     if spreads_nan_gradients(projected):
-        projected = run_newton(torch.where(stuck, origin, y))[1]
-    start = torch.where(stuck, y, projected).masked_fill(~finite, torch.nan)
-    return _damped(linearize, start, stuck, reach, tol, _DAMPED_STEPS)
+        _, (projected,) = run_newton(torch.where(stuck, origin, y))
+    return _damped(linearize, torch.where(stuck, y, projected), stuck, reach, tol, _DAMPED_STEPS)
 
 
 def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
     """Project points at any distance from the manifold. NaN marks failure."""
     finite = y.isfinite().all(1, keepdim=True)
-    return _damped(linearize, y, finite, None, tol, _DISTANT_STEPS)
+    landed = _damped(linearize, y, finite, None, tol, _DISTANT_STEPS)
+    lost = finite & landed[:, :1].isnan()
+    if not lost.any():
+        return landed
+    # On a plateau of f, rounding hides the progress of short steps. A whole one leaves it.
+    restart = torch.where(lost, y - linearize(y).newton_step(), y)
+    return _damped(linearize, restart, finite, None, tol, _DISTANT_STEPS)
 
 
 def _damped(
@@ -92,8 +98,8 @@ def _damped(
         still_active = active & ~arrived & ~hopeless
         return still_active, point, torch.where(active, next_damping, damping)
 
-    active, y, damping = iterate(wanted, (y, torch.ones_like(y[:, :1])), attempt, limit)
-    return y.masked_fill(active | (damping == 0), torch.nan)
+    active, (y, damping) = iterate(wanted, (y, torch.ones_like(y[:, :1])), attempt, limit)
+    return y.masked_fill(damping == 0 if active is None else active | (damping == 0), torch.nan)
 
 
 def _judge(

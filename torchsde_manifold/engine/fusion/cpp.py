@@ -38,7 +38,11 @@ class Source:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
         self.size = sum(node.varying for node in live)
-        self.copies = 4 if self.size < 700 else 2 if self.size < 2500 else 1
+        # A wide state has independent work of its own, and no registers to spare.
+        width = len((program.inputs or program.outputs)[0])
+        self.copies = (
+            1 if width > 6 or self.size > 2500 else 2 if width > 4 or self.size > 1000 else 3
+        )
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}
         self._lines: list[str] = []
         self._done: set[Node] = set()

@@ -47,7 +47,7 @@ class Node:
     inside: bool
 
     def call(self, op: str, *others: "Operand") -> "Node":
-        return self.graph.apply(op, self, *(self.like(other) for other in others))
+        return self.graph.apply(op, self, *map(self.like, others))
 
     def like(self, other: "Operand") -> "Node":
         return other if isinstance(other, Node) else self.graph.constant(other, self.kind)
@@ -154,6 +154,7 @@ class Graph:
         return self._intern(("constant", kind, repr(value)), "constant", kind, (), value)
 
     def apply(self, op: str, *args: Node, kind: str | None = None) -> Node:
+        """An operation of one or two arguments."""
         kind = kind or (BOOL if op in _COMPARISONS else args[-1].kind)
         if op in _COMMUTATIVE and args[0].index > args[1].index:
             args = args[::-1]
@@ -163,7 +164,7 @@ class Graph:
                 return simpler
         elif op == "neg" and args[0].op == "neg":
             return args[0].args[0]
-        return self._intern((op, kind, *(arg.index for arg in args)), op, kind, args, None)
+        return self._intern((op, kind, args[0].index, args[-1].index), op, kind, args, None)
 
     def where(self, condition: Node, if_true: Node, if_false: Node) -> Node:
         if condition.op == "constant" or if_true is if_false:

@@ -1,7 +1,8 @@
 """Functions of per-path tensors as cached, differentiable kernels."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,7 @@ from .tracer import Tracer
 Kernel = NativeKernel | PortableKernel
 
 _CACHE_SIZE = 256
-_cache: OrderedDict[Any, "Lowered"] = OrderedDict()
+_cache: OrderedDict[Hashable, Any] = OrderedDict()
 
 
 def runs_natively(device: torch.device) -> bool:
@@ -44,19 +45,66 @@ class Lowered:
         return gradient_program(self.forward.program, self._parameter_count)
 
 
-def lower(tracer: Tracer, program: Program) -> Lowered:
-    """The kernel for a finished trace. Traces of the same structure share one."""
+@dataclass(frozen=True)
+class Sketch:
+    """A short trace that stands for a long one, which calls the same user code many times.
+
+    Attributes:
+        settings: All else that the long trace depends on.
+        user_code: Calls each of the user's functions. It runs twice, and must repeat itself.
+        derived: Calls each derivative and override that the long trace takes of them.
+    """
+
+    settings: Hashable
+    user_code: Callable[..., Sequence[Tensor]]
+    derived: Callable[..., Sequence[Tensor]]
+
+
+def lower(
+    tracer: Tracer, args: Sequence[Tensor], sketch: Sketch | None, trace: Callable[[], Program]
+) -> Lowered:
+    """The kernel for `trace()`, which is skipped if the same sketch has been seen before."""
     scope = tracer.scope
     backend = NativeKernel if runs_natively(scope.device) else PortableKernel
-    key = (backend, scope.parameter_count, program.signature())
-    lowered = _cache.pop(key, None)
+    summary = None
+    if sketch is not None:
+        with tracer.tracing():
+            first, second = ([*map(tracer.nodes, sketch.user_code(*args))] for _ in range(2))
+            if first != second:
+                tracer.refuse("it gives a different result each time it is called")
+            results = [*first, *map(tracer.nodes, sketch.derived(*args))]
+        outline = Program(scope.graph, scope.inputs, results).signature()
+        # A number of the user's may share its slot with an equal one of ours, so values count here.
+        numbers = tuple(entry for entry in scope.shared if isinstance(entry, float))
+        summary = (backend, sketch.settings, tracer.differentiable, outline, numbers)
+        if known := _recall(summary):
+            lowered, more_numbers = known
+            scope.shared += more_numbers
+            return lowered
+    shared, per_path = len(scope.shared), len(scope.per_path)
+    with tracer.tracing():
+        program = trace()
+    structure = (backend, scope.parameter_count, program.signature())
+    lowered = _recall(structure)
     if lowered is None:
         tracer.check(program.live_nodes())
-        lowered = Lowered(program, scope.parameter_count, backend)
-    _cache[key] = lowered
+        lowered = _remember(structure, Lowered(program, scope.parameter_count, backend))
+    added = scope.shared[shared:]
+    if summary and len(scope.per_path) == per_path and all(isinstance(x, float) for x in added):
+        _remember(summary, (lowered, added))
+    return lowered
+
+
+def _recall(key: Hashable) -> Any:
+    value = _cache.pop(key, None)
+    return value and _remember(key, value)
+
+
+def _remember(key: Hashable, value: Any) -> Any:
+    _cache[key] = value
     if len(_cache) > _CACHE_SIZE:
         _cache.popitem(last=False)
-    return lowered
+    return value
 
 
 class Fused:
@@ -66,9 +114,6 @@ class Fused:
     gradient. Results are a tuple of per-path tensors. Everything else that `function` reads is
     taken as it is now, so an instance serves one solve.
 
-    Args:
-        probe: Takes the same arguments and calls the user's code, to check that it repeats itself.
-
     Raises:
         CannotFuseError: If the kernel would not do what the function does.
     """
@@ -77,19 +122,20 @@ class Fused:
         self,
         function: Callable[..., Sequence[Tensor]],
         examples: Sequence[Tensor],
-        probe: Callable[..., Sequence[Tensor]] | None = None,
+        sketch: Sketch | None = None,
     ) -> None:
         like = next(x for x in examples if x.dim())
         tracer = Tracer(like, differentiable=torch.is_grad_enabled())
-        with tracer.tracing():
-            args = [
-                tracer.path_input(x.shape[1:], x.dtype) if x.dim() else tracer.clock_input(x.dtype)
-                for x in examples
-            ]
-            if probe is not None:
-                tracer.require_repeatable(lambda: probe(*args))
+        args = [
+            tracer.path_input(x.shape[1:], x.dtype) if x.dim() else tracer.clock_input(x.dtype)
+            for x in examples
+        ]
+
+        def trace() -> Program:
             outputs = [tracer.nodes(x, like.dtype) for x in function(*args)]
-        self._lowered = lower(tracer, Program(tracer.scope.graph, tracer.scope.inputs, outputs))
+            return Program(tracer.scope.graph, tracer.scope.inputs, outputs)
+
+        self._lowered = lower(tracer, args, sketch, trace)
         self.kernel = self._lowered.forward
         self._captured, self._parameters = tracer.scope.bind()
 

@@ -25,7 +25,8 @@ class Storage:
     inner: int | None  # The stride from one path to the next; None if all paths share the cells.
 
 
-def contiguous_strides(shape: Sequence[int]) -> Shape:
+@lru_cache(maxsize=4096)
+def contiguous_strides(shape: Shape) -> Shape:
     return tuple(max(1, math.prod(shape[i + 1 :])) for i in range(len(shape)))
 
 

@@ -30,7 +30,7 @@ class NativeKernel:
         """A guess, in seconds, at what `build` would take."""
         if self._library is not None or toolchain.is_cached(self._source.text):
             return 0.0
-        return 0.1 + 3e-4 * self.size * self._source.copies
+        return 0.2 + 5e-4 * self.size * self._source.copies
 
     def build(self) -> None:
         if self._library is None:

@@ -29,7 +29,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 def promoted_dtype(operands: tuple[Any, ...]) -> torch.dtype:
     """torch's rule: within a category, tensors outrank 0-dim tensors, which outrank numbers."""
-    tensors = [x for x in operands if isinstance(x, Block | Tensor)]
+    tensors = [x for x in operands if isinstance(x, (Block, Tensor))]
     if any(x.dtype.is_complex for x in tensors):
         raise CannotFuseError("it computes with complex numbers")
     floats = [x for x in tensors if x.dtype.is_floating_point]
@@ -58,12 +58,12 @@ def pointwise(
     dtype = dtype or promoted_dtype(operands)
     if not (dtype.is_floating_point or predicate or name in _INTEGER_SAFE):
         raise CannotFuseError(f"it computes `{name}` on {dtype}")
-    tensors = [x for x in (*operands, condition) if isinstance(x, Block | Tensor)]
+    tensors = [x for x in (*operands, condition) if isinstance(x, (Block, Tensor))]
     rank = max(x.ndim for x in tensors)
     axis = scope.common_axis(tensors, rank)
 
     def read(x: Any, wanted: torch.dtype) -> Any:
-        if isinstance(x, Block | Tensor):
+        if isinstance(x, (Block, Tensor)):
             return scope.read(x, None if axis is None else axis - rank + x.ndim, wanted)
         # Folding the user's own factor of zero would hide a NaN in the other factor.
         return scope.number(x, wanted, literal_zero=name not in ("mul", "div"))

@@ -116,13 +116,16 @@ LANEWISE(sqrt)
 #endif
 
 // The loader points these at the vector routines of SLEEF, which torch contains, where it can.
-#define FROM_LIBRARY(name)                                \
-  SCALAR(name)                                            \
-  extern "C" { V (*vector_##name)(V); }                   \
-  static inline V op_##name(V x) {                        \
-    if (vector_##name) return vector_##name(x);           \
-    EACH_LANE(__builtin_##name(x[i]))                     \
+#define IN_LIBRARY(name)                        \
+  SCALAR(name)                                  \
+  extern "C" { V (*vector_##name)(V); }         \
+  static inline V library_##name(V x) {         \
+    if (vector_##name) return vector_##name(x); \
+    EACH_LANE(__builtin_##name(x[i]))           \
   }
+#define FROM_LIBRARY(name) \
+  IN_LIBRARY(name)         \
+  INLINE V op_##name(V x) { return library_##name(x); }
 #define FROM_LIBRARY_2(name)                                                \
   INLINE double op_##name(double x, double y) { return __builtin_##name(x, y); } \
   extern "C" { V (*vector_##name)(V, V); }                                  \
@@ -131,7 +134,7 @@ LANEWISE(sqrt)
     EACH_LANE(__builtin_##name(x[i], y[i]))                                 \
   }
 FROM_LIBRARY(expm1) FROM_LIBRARY(log) FROM_LIBRARY(log1p) FROM_LIBRARY(erf) FROM_LIBRARY(erfc)
-FROM_LIBRARY(sin) FROM_LIBRARY(cos) FROM_LIBRARY(tan)
+IN_LIBRARY(sin) IN_LIBRARY(cos) FROM_LIBRARY(tan)
 FROM_LIBRARY(asin) FROM_LIBRARY(acos) FROM_LIBRARY(atan)
 FROM_LIBRARY(asinh) FROM_LIBRARY(acosh) FROM_LIBRARY(atanh)
 FROM_LIBRARY_2(atan2) FROM_LIBRARY_2(pow) FROM_LIBRARY_2(fmod)
@@ -191,6 +194,31 @@ INLINE V op_tanh(V x) {
   return with_sign_of(x, e / (e + 2));
 }
 
+// ---- So are sine and cosine, for moderate arguments.
+
+// sin(angle + (k + QUARTERS) pi / 2), for |angle| <= pi / 4 and a whole number k.
+template <int QUARTERS> INLINE V sine_in_quarter(V angle, V k) {
+  V minus_square = -angle * angle;
+  V sine = angle * series<1, 2, BY_PRECISION(9, 15)>(minus_square);
+  V cosine = series<0, 2, BY_PRECISION(8, 16)>(minus_square);
+  W quarter = (W)(k + ROUNDER) + QUARTERS;
+  return (V)((W)((quarter & 1) == 0 ? sine : cosine) ^ (quarter >> 1 << (KERNEL_BITS - 1)));
+}
+
+template <int QUARTERS> INLINE V shifted_sine(V x, V (*general)(V)) {
+  // pi / 2 in three parts, of which the first two have exact products with k.
+  constexpr double UNIT = BY_PRECISION(0x1p-11, 0x1p-32), FINE = BY_PRECISION(0x1p-23, 0x1p-52);
+  constexpr double FIRST = i64(PI / 2 / UNIT) * UNIT, SECOND = i64((PI / 2 - FIRST) / FINE) * FINE;
+  constexpr double THIRD = (PI / 2 - FIRST - SECOND) + 6.123233995736766e-17;
+  V k = nearest(x * real(2 / PI));
+  V angle = ((x - k * real(FIRST)) - k * real(SECOND)) - k * real(THIRD);
+  V sine = sine_in_quarter<QUARTERS>(angle, k);
+  M large = op_abs(x) > BY_PRECISION(32, 1000);
+  return __builtin_expect(any(large), 0) ? (large ? general(x) : sine) : sine;
+}
+INLINE V op_sin(V x) { return shifted_sine<0>(x, library_sin); }
+INLINE V op_cos(V x) { return shifted_sine<1>(x, library_cos); }
+
 // ---- What the noise needs
 
 // The 64-bit products of the low halves of 64-bit lanes.
@@ -240,12 +268,8 @@ INLINE V op_plain_log(V x) {
 
 // sin(2 pi x + QUARTERS pi / 2), for |x| of order one.
 template <int QUARTERS> INLINE V turn(V x) {
-  V shifted = 4 * x + ROUNDER, angle = (4 * x - (shifted - ROUNDER)) * real(PI / 2);
-  V minus_square = -angle * angle;
-  V sine = angle * series<1, 2, BY_PRECISION(9, 15)>(minus_square);
-  V cosine = series<0, 2, BY_PRECISION(8, 16)>(minus_square);
-  W quarter = (W)shifted + QUARTERS;
-  return (V)((W)((quarter & 1) == 0 ? sine : cosine) ^ (quarter >> 1 << (KERNEL_BITS - 1)));
+  V k = nearest(4 * x);
+  return sine_in_quarter<QUARTERS>((4 * x - k) * real(PI / 2), k);
 }
 INLINE V op_sin_turn(V x) { return turn<0>(x); }
 INLINE V op_cos_turn(V x) { return turn<1>(x); }

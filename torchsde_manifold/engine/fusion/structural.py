@@ -207,7 +207,8 @@ def _repeat(scope: Scope, x: Block, repeats: Sequence[int]) -> Block:
 def _pad(scope: Scope, x: Block, pad: Sequence[int], value: float = 0) -> Block:
     widths = [(0, 0)] * (x.ndim - len(pad) // 2) + [*zip(pad[::2], pad[1::2], strict=True)][::-1]
     cells, axis = _read_along(scope, x, [i for i, width in enumerate(widths) if any(width)])
-    inside = np.pad(np.ones(cells.shape, bool), widths)
+    cells = cells[tuple(slice(max(-a, 0), min(b, 0) or None) for a, b in widths)]
+    inside = np.pad(np.ones(cells.shape, bool), np.clip(widths, 0, None))
     padded = np.full(inside.shape, scope.number(value, x.dtype), object)
     padded[inside] = cells.ravel()
     return scope.block(padded, axis, x.dtype)
@@ -338,6 +339,6 @@ def _slice_backward(
 def _new_strided(
     scope: Scope, x: Block, shape: Sequence[int], strides: Sequence[int], **options: Any
 ) -> Block:
-    if tuple(strides) != contiguous_strides(shape):
+    if tuple(strides) != contiguous_strides(tuple(shape)):
         raise CannotFuseError("it makes a tensor with unusual strides")
     return RULES["new_empty"](scope, x, shape, **options)

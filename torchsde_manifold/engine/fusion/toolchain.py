@@ -16,8 +16,13 @@ from pathlib import Path
 
 # No flag here changes the meaning of NaN or infinity, or lets sums be reordered.
 _FLAGS = ("-std=c++17", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-fPIC", "-shared", "-w")
-# Tried in order: not every compiler has OpenMP or knows the host's instruction set.
-_EXTRA_FLAGS = (("-march=native", "-fopenmp"), ("-march=native",), ())
+# Tried in order: not every compiler has GCC's scheduler or OpenMP, or knows the host's processor.
+_EXTRA_FLAGS = (
+    ("-march=native", "-fopenmp", "-fschedule-insns", "-fsched-pressure"),
+    ("-march=native", "-fopenmp"),
+    ("-march=native",),
+    (),
+)
 _TIME_LIMIT = 600
 
 logger = logging.getLogger("torchsde_manifold")

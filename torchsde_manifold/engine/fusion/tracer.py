@@ -5,6 +5,7 @@ tensors alone, such as parameters, run as usual; their results become inputs of 
 Whatever a kernel could not repeat exactly raises `CannotFuseError`.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -14,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.iteration import State, iterate, may_hold, spreads_nan_gradients
-from .. import torch_internals as internals
+from ...geometry.iteration import State, iterate, spreads_nan_gradients
+from ... import torch_internals as internals
 from .graph import F32, F64, CannotFuseError, Node
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
@@ -62,16 +63,22 @@ class _Operator(NamedTuple):
     in_place: bool
     mutates: bool
     is_random: bool
+    is_composite: bool
 
 
 @cache
 def _describe(func: Any) -> _Operator:
     name = func.overloadpacket.__name__
+    name = "copy_" if name == "copy_to" else name
     mutates = internals.is_mutable(func)
     in_place = mutates and name.endswith("_") and torch.Tag.inplace_view not in func.tags
     is_view = (func.is_view or name == "_unsafe_view") and name != "lift_fresh"
+    composite = internals.is_composite(func)
+    is_view = is_view and not composite  # `reshape` and `to` may copy.
     is_random = torch.Tag.nondeterministic_seeded in func.tags
-    return _Operator(name[:-1] if in_place else name, is_view, in_place, mutates, is_random)
+    return _Operator(
+        name[:-1] if in_place else name, is_view, in_place, mutates, is_random, composite
+    )
 
 
 class Tracer(internals.DispatchMode):
@@ -123,11 +130,6 @@ class Tracer(internals.DispatchMode):
         with internals.without_modes():
             return list(self.scope.read(self._unwrap(x), self._batch_axis, dtype).flat)
 
-    def require_repeatable(self, function: Callable[[], Sequence[Tensor]]) -> None:
-        first, second = ([self.nodes(x) for x in function()] for _ in range(2))
-        if first != second:
-            self.refuse("it gives a different result each time it is called")
-
     def check(self, live: Sequence[Node]) -> None:
         for node in live:
             if node.op == "coupled":
@@ -167,7 +169,7 @@ class Tracer(internals.DispatchMode):
             self.refuse(f"it calls `{func}`")
         values = _map_tensors(self._unwrap, args)
         options = {key: _map_tensors(self._unwrap, value) for key, value in kwargs.items()}
-        if op.name not in RULES:
+        if op.name not in RULES or (op.is_composite and not op.in_place):
             if op.in_place:
                 self.refuse(f"`{func}` has no scalar form")
             return self._decompose(func, values, options)
@@ -262,7 +264,7 @@ class Tracer(internals.DispatchMode):
         if isinstance(block, Tensor):
             return block
         cells, axis = block.cells, block.axis
-        inner = None if axis is None else max(1, int(np.prod(cells.shape[axis:])))
+        inner = None if axis is None else max(1, math.prod(cells.shape[axis:]))
         storage = Storage(cells.flatten(), inner)
         return self._symbolic(storage, block.shape, contiguous_strides(block.shape), 0, block.dtype)
 
@@ -277,7 +279,9 @@ class Tracer(internals.DispatchMode):
 
 
 @iterate.register
-def _iterate(active: Symbolic, state: State, body: Callable[..., State], limit: int) -> State:
+def _iterate(
+    active: Symbolic, state: State, body: Callable[..., State], limit: int
+) -> tuple[Tensor, State]:
     tracer, graph = active.tracer, active.tracer.scope.graph
     tracked = tracer.differentiable and torch.is_grad_enabled()
     models = (active, *state)
@@ -293,12 +297,8 @@ def _iterate(active: Symbolic, state: State, body: Callable[..., State], limit: 
         return tuple(tensors)
 
     updates = [node for x in body(*as_tensors(carries)) for node in tracer.nodes(x)]
-    return as_tensors(graph.loop(initial, carries, updates, limit))
-
-
-@may_hold.register
-def _may_hold(mask: Symbolic) -> bool:
-    return True
+    final = as_tensors(graph.loop(initial, carries, updates, limit))
+    return final[0], final[1:]
 
 
 @spreads_nan_gradients.register
@@ -311,15 +311,15 @@ def _tensors_in(values: Sequence[Any]) -> list[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, (list, tuple)):
             found += _tensors_in(value)
     return found
 
 
 def _map_tensors(function: Callable[[Any], Any], value: Any) -> Any:
-    if isinstance(value, Tensor | Block):
+    if isinstance(value, (Block, Tensor)):
         return function(value)
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         items = [_map_tensors(function, item) for item in value]
         return items if isinstance(value, list) else tuple(items)
     return value

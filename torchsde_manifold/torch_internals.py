@@ -60,9 +60,24 @@ def has_custom_backward(x: Tensor) -> bool:
 
 def decompose(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """`operator` in terms of simpler ones, or `NotImplemented`."""
-    if operator in decomposition_table:
+    if operator in decomposition_table and not is_composite(operator):
         return decomposition_table[operator](*args, **kwargs)
     return operator.decompose(*args, **kwargs)
+
+
+def is_composite(operator: Any) -> bool:
+    """Whether torch itself defines it by other operators."""
+    return bool(
+        operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+    )
+
+
+def gradient(y: Tensor, x: Tensor, seed: Tensor, create_graph: bool) -> Tensor | None:
+    """`torch.autograd.grad`, without its checks, which import SymPy at the first call."""
+    run = getattr(torch.autograd.graph, "_engine_run_backward", None)
+    if run is None:
+        return torch.autograd.grad(y, x, seed, True, create_graph, allow_unused=True)[0]
+    return run((y,), (seed,), True, create_graph, (x,), True, accumulate_grad=False)[0]
 
 
 def forward_mode_is_on() -> bool:
