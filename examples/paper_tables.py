@@ -4,9 +4,10 @@
     python examples/paper_tables.py --paths 1e7  # the paper's size
 
 paper_tables.csv holds the figures printed in "A midpoint projection algorithm for stochastic
-differential equations on manifolds". An error is the largest, over all steps, of |mean − reference|.
+differential equations on manifolds". An error is the largest |mean − reference| over all steps.
 Without an exact solution the reference is the paper's: a run at a fifth of the step, of the
-intrinsic equations where there are some.
+intrinsic equations where there are some. To save time, the two columns that the paper does not
+have use a tenth of the paths, but at least 10⁶ if there are so many.
 """
 
 import argparse
@@ -60,8 +61,9 @@ def measure(problem: problems.Problem, dt: float, paths: float) -> dict[str, Cel
     cells = {}
     for label, arguments in COLUMNS.items():
         wanted = {"x": problem.observable} if "extrapolate" in arguments else observables
+        count = paths if "options" in arguments else min(paths, max(paths // 10, 1e6))
         run = tm.simulate(
-            problem.sde, problem.y0, problem.times(dt), wanted, paths, dt, **arguments
+            problem.sde, problem.y0, problem.times(dt), wanted, count, dt, **arguments
         )
         constraint = run.mean["f"].max().item() if "f" in wanted else float("nan")
         noise = torch.hypot(run.sampling_error["x"], truth_noise)
@@ -88,7 +90,7 @@ def table_rows(name: str, dt: float, cells: dict[str, Cell]) -> list[str]:
         errors.append(f"{error:.3g} ± {noise:.1g}")
         constraints.append("" if label == "cMP, extrapolated" else f"{cell.constraint:.2g}")
         if printed := printed_figures().get((name, dt, label.lower())):
-            # The paper's figure has the sampling error of its own 10⁷ paths, taken as equal to ours.
+            # The paper's figure has a sampling error too, taken as equal to ours.
             agrees = abs(error - printed[0]) <= max(0.2 * printed[0], 4 * 2**0.5 * noise)
             near = printed[1] <= 1e-6 or 1 / 3 <= cell.constraint / printed[1] <= 3
             errors[-1] += f" ({printed[0]:g}){'' if agrees else ' *'}"

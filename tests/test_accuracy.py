@@ -2,11 +2,13 @@
 
 import json
 import math
+import warnings
 from pathlib import Path
 
 import pytest
 import torch
 import torchsde
+from scipy import special
 from support import (
     CHANNELS,
     METHODS,
@@ -89,18 +91,44 @@ def test_euler_as_printed_solves_another_equation():
     assert x.mean() - angle_mean(squared, 1, 1) > 30 * x.std() / len(x) ** 0.5
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_weak_order_is_one(method):
+def sphere10_error(method, dt, duration=0.4):
+    """The error of ⟨|x − x₀|²⟩ on the sphere in ten dimensions, with no sampling noise.
+
+    By symmetry each step multiplies ⟨x₁⟩ by one factor, which quadrature gives: over the normal
+    part of ΔW, and over the length of its nine tangential parts. For tMP, whose radius changes,
+    this does not hold.
+    """
+    normal, normal_weights = map(torch.tensor, special.roots_hermitenorm(20))
+    half_squares, weights = map(torch.tensor, special.roots_genlaguerre(20, 3.5))
+    dw = torch.nn.functional.pad(torch.cartesian_prod(normal, (2 * half_squares).sqrt()), (0, 8))
+    weights, y0 = torch.outer(normal_weights, weights).flatten(), torch.eye(10)[[0] * 400]
+    with warnings.catch_warnings():  # Most nodes lie far out in the tails, with tiny weights.
+        warnings.filterwarnings("ignore", "The midpoint iteration diverged")
+        ys = solve(
+            problems.sphere10().sde, y0, [0, dt], dt, method, bm=Increments(dw[None] * dt**0.5, dt)
+        )
+    factor = weights @ ys[-1, :, 0] / weights.sum()
+    return 2 * (math.exp(-4.5 * duration) - factor.item() ** round(duration / dt))
+
+
+@pytest.mark.parametrize("method", ["cmp", "cep"])
+def test_weak_order_is_one_and_two_after_extrapolation(method):
+    coarse, fine, finest = (sphere10_error(method, dt) for dt in (0.002, 0.001, 0.0005))
+    assert math.log2(coarse / fine) == pytest.approx(1, abs=0.05)
+    assert math.log2((2 * fine - coarse) / (2 * finest - fine)) == pytest.approx(2, abs=0.1)
+
+
+def test_weak_order_of_the_tangential_midpoint_is_one():
     """Coupled differences measure the bias, with little sampling noise."""
-    sde, y0 = tm.Diffusion(tm.Sphere()), torch.eye(5)[0]
-    observe = {"x": lambda t, y: y[:, 0]}
-    errors = [
+    sde, y0, observe = tm.Diffusion(tm.Sphere()), torch.eye(5)[0], {"x": lambda t, y: y[:, 0]}
+    runs = [
         tm.simulate(
-            sde, y0, [0, 0.4], observe, 400_000, dt, method, {"compile": True}, step_error=True
-        ).step_error["x"][-1]
+            sde, y0, [0, 0.4], observe, 400_000, dt, "tmp", {"compile": True}, step_error=True
+        )
         for dt in (0.025, 0.0125)
     ]
-    assert math.log2(errors[0] / errors[1]) == pytest.approx(1, abs=0.25)
+    ratio = runs[0].step_error["x"][-1] / runs[1].step_error["x"][-1]
+    assert math.log2(ratio) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize(("method", "order"), [("cmp", 2), ("tmp", 2), ("cep", 1)])
@@ -181,21 +209,14 @@ def test_intrinsic_equations_agree(name, duration):
     assert (runs[0].mean["x"][-1] - runs[1].mean["x"][-1]).abs() < allowed < 0.01
 
 
-def test_extrapolation_is_of_second_order():
-    problem, errors = problems.sphere10(), []
-    for dt in problem.steps:
-        ts = problem.times(dt)[: round(0.6 / dt) + 1]
-        observe = {"r2": problem.observable}
-        run = tm.simulate(
-            problem.sde,
-            problem.y0,
-            ts,
-            observe,
-            4e6,
-            dt,
-            options={"compile": True},
-            extrapolate=True,
-        )
-        errors.append((run.mean["r2"] - problem.exact(ts)).abs().max())
-    assert errors[1] < 0.0098 / 5
-    assert errors[0] / errors[1] > 2.5
+def test_extrapolation_has_a_fifth_of_the_papers_error():
+    problem, ts = problems.sphere10(), torch.arange(9) * 0.05
+    bias = torch.tensor(
+        [2 * sphere10_error("cmp", 0.025, t) - sphere10_error("cmp", 0.05, t) for t in ts.tolist()]
+    )
+    assert bias.abs().max() < 0.0098 / 5
+    observe, options = {"r2": problem.observable}, {"compile": True}
+    run = tm.simulate(
+        problem.sde, problem.y0, ts, observe, 1e6, 0.05, options=options, extrapolate=True
+    )
+    assert ((run.mean["r2"] - problem.exact(ts) - bias).abs() <= 4 * run.sampling_error["r2"]).all()

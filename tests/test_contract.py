@@ -121,7 +121,8 @@ def test_stock_methods_are_bit_identical_whatever_the_import_order():
                                  ("stratonovich", "heun"), ("stratonovich", "reversible_heun")]:
                 for integrate in (sdeint, sdeint_adjoint):
                     model = Model(kind)
-                    bm = BrownianInterval(0, 1, (3, 4), entropy=1, levy_area_approximation="space-time")
+                    bm = BrownianInterval(0, 1, (3, 4), entropy=1,
+                                          levy_area_approximation="space-time")
                     ys, kl = integrate(model, torch.eye(3), [0, 1], bm, method, dt=0.25, logqp=True)
                     yield from (ys, kl, *torch.autograd.grad(ys.sum() + kl.sum(), model.a))
             yield torch.get_rng_state()

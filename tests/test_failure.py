@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import torch
+import torchsde
 from support import METHODS, SDE, assert_close, both_ways, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
@@ -99,6 +100,7 @@ def test_damping_rescues_only_the_paths_that_need_it(compiled):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The midpoint iteration")  # The waist is meant to be hard.
 @both_ways
 def test_a_path_does_not_depend_on_its_neighbours(compiled):
     sde, y0 = tm.Diffusion(tm.Hyperboloid(0.25)), torch.eye(3)[:1]
@@ -181,6 +183,12 @@ def test_masked_paths_put_no_nan_into_gradients(adjoint, compiled):
     assert 3 < alive.sum() < 27
     for actual, expected in zip(masked(alive), gradients(guarded=True)[1](alive), strict=True):
         assert_close(actual, expected, 1e-10)
+
+
+def test_failure_is_explained_with_logqp():
+    sde = tm.ConstrainedSDE(SDE(poisoned(kicks(math.nan)), h=lambda t, y: y), unit_sphere)
+    with pytest.raises(tm.ProjectionError, match="2 of 8 paths"):
+        torchsde.sdeint(sde, on_sphere(8), [0, 0.3], dt=0.04, logqp=True)
 
 
 @both_ways

@@ -21,7 +21,7 @@ import torchsde_manifold as tm
 
 
 def paths_of(method, noise_type, constraints, compiled, sde_type="stratonovich"):
-    """Paths as a function of the start, a drift parameter, the noise's scale and the manifold's axes."""
+    """Paths as a function of the start, and of parameters of the drift, noise and manifold."""
 
     def function(start, gain, scale, axes):
         def surface(y):
@@ -220,6 +220,15 @@ def test_meaningless_adjoint_arguments_are_reported(argument):
         torchsde.sdeint_adjoint(
             tm.Diffusion(unit_sphere), torch.eye(3), [0, 0.1], dt=0.1, **argument
         )
+
+
+def test_adjoint_gives_no_partial_gradient_and_reports_missed_tensors():
+    radius, y0 = torch.tensor(1.0, requires_grad=True), torch.eye(3).requires_grad_()
+    sde = tm.Diffusion(lambda y: (y * y).sum(-1) - radius**2)
+    with pytest.warns(RuntimeWarning, match="not parameters of the SDE"):
+        solve(sde, y0, adjoint=True).sum().backward()
+    assert radius.grad is None
+    assert_close(y0.grad, torch.autograd.grad(solve(sde, y0).sum(), y0)[0])
 
 
 def test_adjoint_refuses_an_equation_that_changed_before_backward():

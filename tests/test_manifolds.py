@@ -25,15 +25,17 @@ def gram_gap(x):
     return (x.mT @ x - torch.eye(x.shape[-1], dtype=x.dtype)).flatten(1)
 
 
+def square(y):
+    return y.unflatten(1, (math.isqrt(y.shape[1]), -1))
+
+
 ROTATIONS = {
-    "nine entries": lambda y: gram_gap(y.unflatten(1, (3, 3))),
+    "nine entries": lambda y: gram_gap(square(y)),
     "with determinant": lambda y: torch.cat(
-        [gram_gap(y.unflatten(1, (3, 3))), torch.det(y.unflatten(1, (3, 3)))[:, None] - 1], 1
+        [gram_gap(square(y)), torch.det(square(y))[:, None] - 1], 1
     ),
     # These have a higher rank off the manifold than on it.
-    "rows and columns": lambda y: torch.cat(
-        [gram_gap(y.unflatten(1, (3, 3))), gram_gap(y.unflatten(1, (3, 3)).mT)], 1
-    ),
+    "rows and columns": lambda y: torch.cat([gram_gap(square(y)), gram_gap(square(y).mT)], 1),
 }
 
 
@@ -75,7 +77,7 @@ def test_exact_moment(name):
 
 
 def area_mean(curve, observable, weight=lambda r, z: 1):
-    """The mean over the surface made by turning the curve (r(u), z(u)), 0 < u < 1, about the z axis."""
+    """The mean over the surface of revolution of the curve (r(u), z(u)), 0 < u < 1."""
     r, z = curve(torch.linspace(0, 1, 20_001))
     length = (r.diff() ** 2 + z.diff() ** 2).sqrt()
     r, z = (r[1:] + r[:-1]) / 2, (z[1:] + z[:-1]) / 2
@@ -116,7 +118,7 @@ def test_langevin_samples_the_boltzmann_law(surface, curve):
 
 
 @pytest.mark.parametrize("name", ROTATIONS)
-def test_redundant_constraints(name, routes):
+def test_redundant_constraints(name):
     sde, y0 = tm.Diffusion(ROTATIONS[name]), IDENTITY.expand(30, 9).to(torch.get_default_device())
     ys = solve(sde, y0, dt=0.01)
     assert_close(ROTATIONS[name](ys[-1]), 0, 1e-14)
@@ -126,9 +128,13 @@ def test_redundant_constraints(name, routes):
     assert torch.autograd.gradcheck(
         lambda y: solve(sde, y, [0, 0.02], 0.01), ys[-1, :1].requires_grad_(), fast_mode=True
     )
-    if name != "rows and columns":
-        assert_close(solve(sde, y0, dt=0.01, compiled=True), ys)
-        assert routes()[-1] == "fused"
+
+
+@pytest.mark.parametrize("name", ROTATIONS)
+def test_redundant_constraints_fuse(name, routes):
+    sde, y0 = tm.Diffusion(ROTATIONS[name]), torch.eye(2).flatten().expand(30, 4)
+    assert_close(solve(sde, y0, dt=0.01, compiled=True), solve(sde, y0, dt=0.01))
+    assert routes()[0] == "fused"
 
 
 @both_ways
@@ -242,9 +248,7 @@ def test_complex_geometry_and_diffusion():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_float32_network_as_a_constraint(dtype, compiled):
     """The network's own rounding is far above the tolerance, for a float64 state above all."""
-    net = torch.nn.Sequential(
-        torch.nn.Linear(3, 12), torch.nn.Tanh(), torch.nn.Linear(12, 1)
-    ).float()
+    net = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1)).float()
     surface = tm.Constraint(
         lambda y: (y.float().norm(dim=1) + 30 + 0.3 * net(y.float())[:, 0]) - 31
     )

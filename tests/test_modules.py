@@ -2,12 +2,14 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import torch
 from support import METHODS, SDE, assert_close, both_ways, diffusion_of, solve, unit_sphere
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
@@ -104,6 +106,29 @@ ON_DEVICE = {
 }
 
 
+class IndexingByOperators(TorchFunctionMode):
+    """A build without CUDA refuses `x[...]` on a fake CUDA tensor, but takes the same operators."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is not torch.Tensor.__getitem__:
+            return func(*args, **(kwargs or {}))
+        x, dim = args[0], 0
+        entries = args[1] if isinstance(args[1], tuple) else (args[1],)
+        for position, entry in enumerate(entries):
+            if entry is Ellipsis:
+                dim = x.dim() - sum(later is not None for later in entries[position + 1 :])
+            elif isinstance(entry, int):
+                x = x.select(dim, entry)
+            elif entry is None:
+                x, dim = x.unsqueeze(dim), dim + 1
+            else:
+                x, dim = (
+                    torch.ops.aten.slice(x, dim, entry.start, entry.stop, entry.step or 1),
+                    dim + 1,
+                )
+        return x
+
+
 def step_on(device, name, method):
     """One unchecked step and its noise, with a system that was inspected on real CPU tensors."""
     make, point = ON_DEVICE[name]
@@ -111,7 +136,8 @@ def step_on(device, name, method):
     options = parse_options({"projection_iterations": 3})
     system = build_system(tm.Diffusion(make(), lambda t, y: t * y), y0, grid, method, options)
     rows = grid.clock(0, 1)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    indexing = IndexingByOperators() if device == "cuda" else nullcontext()
+    with FakeTensorMode(allow_non_fake_inputs=True), indexing, torch.no_grad():
         y, t = torch.ones(4, len(point), device=device), torch.ones((), device=device)
         dw = CounterNoise(1).increments(0, rows, y, len(point), fast=False)[0]
         return system.advance(y, dw, t, t, t, t)

@@ -34,7 +34,7 @@ dist.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2
 
 # The healthy rank's share would take hours, so it must stop early.
 expected = (
-    pytest.raises(RuntimeError, match="rank 1.*gave NaN")
+    pytest.raises(RuntimeError, match=r"rank 1.*gave NaN")
     if rank == 0
     else pytest.raises(ValueError)
 )

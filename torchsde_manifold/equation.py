@@ -85,6 +85,7 @@ class Equation:
         gap = project(drift - self._vector("prior drift", self._call("h", t, y), y))
         # PB is singular by construction: its normal directions hold rounding, on the scale of B.
         floor = 64 * torch.finfo(y.dtype).eps * size
+        matrix = matrix.nan_to_num(0, 0, 0)  # `pinv` would raise for a failed path.
         inverse = torch.linalg.pinv(matrix, atol=floor, rtol=torch.zeros_like(floor))
         return (inverse @ gap[:, :, None]).square().sum((1, 2)) / 2
 

@@ -31,7 +31,8 @@ def adapt_grid(job: Job, dt: float, rtol: float, atol: float, dt_min: float) -> 
         dw = job.noise.increments(0, row, state, job.system.equation.channels, fast=False)[0]
         return advance(state, dw, *row[0, :3].to(y.device, grid.dtype), row[0, 3].to(y))[0]
 
-    knots, outputs, at_minimum = [float(grid.knots[0])], [], False
+    knots, at_minimum = [float(grid.knots[0])], False
+    outputs: list[int] = []
     for target in grid.knots[1:].tolist():
         while (start := knots[-1]) < target:
             smallest = max(dt_min, 8 * math.ulp(max(abs(start), abs(target))))

@@ -1,7 +1,7 @@
 """The exact gradient of a solve in O(√steps) memory, by recomputation from checkpoints."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -19,25 +19,24 @@ from .solve import report, room_for_outputs
 # A step's graph is many times larger than a checkpoint, so segments are shorter than √steps.
 _GRAPH_TO_STATE = 16
 
+Prepare = Callable[[Tensor], Tensor]
+
 
 def solve_with_checkpoints(
-    job: Job, state: Tensor, logqp: bool, parameters: Sequence[Tensor]
+    job: Job, y0: Tensor, prepare: Prepare, logqp: bool, parameters: Sequence[Tensor]
 ) -> Tensor:
-    """As `solve`, with gradients for `state` and `parameters` only."""
-    return _Checkpointed.apply(job, logqp, state, *parameters)
+    """As `solve` from `prepare(y0)`, with gradients for `y0` and `parameters` only."""
+    return _Checkpointed.apply(job, prepare, logqp, y0, *parameters)
 
 
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: Job, logqp: bool, state: Tensor, *parameters: Tensor) -> Tensor:
-        grid, y = job.grid, state.detach()
-        length = max(1, round(math.sqrt(grid.steps / _GRAPH_TO_STATE)))
-        ctx.job, ctx.logqp, ctx.segments = (
-            job,
-            logqp,
-            [*pairwise([*range(0, grid.steps, length), grid.steps])],
-        )
-        ctx.save_for_backward(state, *parameters)
+    def forward(ctx: Any, job: Job, prepare: Prepare, logqp: bool, *inputs: Tensor) -> Tensor:
+        steps, y = job.grid.steps, prepare(inputs[0])
+        length = max(1, round(math.sqrt(steps / _GRAPH_TO_STATE)))
+        ctx.job, ctx.prepare, ctx.logqp = job, prepare, logqp
+        ctx.segments = [*pairwise([*range(0, steps, length), steps])]
+        ctx.save_for_backward(*inputs)
         # One allocation: many small ones that outlive their neighbours fragment the heap.
         ctx.checkpoints, ctx.randomness = y.new_empty(len(ctx.segments) + 1, *y.shape), []
         ys = room_for_outputs(job, y)
@@ -52,44 +51,44 @@ class _Checkpointed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> Any:
-        state, *parameters = ctx.saved_tensors
+        y0, *parameters = ctx.saved_tensors
         job, higher_order = ctx.job, torch.is_grad_enabled()
-        segments = list(enumerate(ctx.segments))
-        if higher_order and segments:  # A gradient with a graph needs the whole solve at once.
-            segments = [(0, (0, job.grid.steps))]
-        flowing = torch.zeros_like(state)
+        # A gradient with a graph of its own needs the whole solve at once.
+        segments = [(0, job.grid.steps)] if higher_order or not ctx.segments else ctx.segments
+        flowing, expected = torch.zeros_like(cotangents[0]), ctx.checkpoints[-1]
         totals: list[Tensor | None] = [None] * len(parameters)
-        with solver_modes(state.device), torch.enable_grad(), borrowed_generators(state.device):
+        with solver_modes(y0.device), torch.enable_grad(), borrowed_generators(y0.device):
             integrator = Integrator(replace(job, one_by_one=True), ctx.logqp)
-            end = len(ctx.segments)
-            for index, (first, last) in reversed(segments):
-                ctx.randomness[index].restore()
-                tracked = higher_order and state.requires_grad
-                start = (
-                    state.view_as(state)
-                    if tracked
-                    else ctx.checkpoints[index].clone().requires_grad_()
-                )
+            for index, (first, last) in reversed(list(enumerate(segments))):
+                source = ctx.checkpoints[index] if index else y0
+                tracked = higher_order and source.requires_grad
+                source = source.view_as(source) if tracked else source.detach().requires_grad_()
+                start = source if index else ctx.prepare(source)
+                if ctx.randomness:
+                    ctx.randomness[index].restore()
                 seeds = cotangents[_rows(job, first, last)]
                 y, outputs = integrator.advance(start, first, last, torch.empty_like(seeds))
-                _check_replay(y.detach(), ctx.checkpoints[index], ctx.checkpoints[end])
-                end = index
-                assert outputs is not None
-                with _stopping_at([start, *parameters]):
-                    flowing, *gradients = torch.autograd.grad(
-                        (y, outputs) if len(seeds) else y,
-                        (start, *parameters),
-                        (flowing, seeds) if len(seeds) else flowing,
-                        retain_graph=True,  # Parts of the graph, made before the solve, are shared.
-                        create_graph=higher_order,
-                        allow_unused=True,
-                    )
-                del y, outputs
-                totals = [
-                    b if a is None else a if b is None else a + b
-                    for a, b in zip(totals, gradients, strict=True)
-                ]
-        return None, None, flowing + cotangents[0], *totals
+                _check_replay(y.detach(), ctx.checkpoints[index], expected)
+                pairs: list[Any] = [(y, flowing)]
+                pairs += [(outputs, seeds)] if len(seeds) else []
+                pairs += [] if index else [(start, cotangents[0])]
+                flowing, *gradients = _pull_back(pairs, [source, *parameters], higher_order)
+                del y, outputs, pairs
+                totals, expected = [*map(_sum, totals, gradients)], ctx.checkpoints[index]
+        return None, None, None, flowing, *totals
+
+
+def _pull_back(
+    pairs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor], create_graph: bool
+) -> tuple[Tensor, ...]:
+    outputs, seeds = zip(*pairs, strict=True)
+    with _stopping_at(inputs):
+        # The graph is retained because parts of it, made before the solve, serve every segment.
+        return torch.autograd.grad(outputs, inputs, seeds, True, create_graph, allow_unused=True)
+
+
+def _sum(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    return b if a is None else a if b is None else a + b
 
 
 def _rows(job: Job, first: int, last: int) -> slice:

@@ -9,8 +9,8 @@ from ..methods import METHODS
 from .system import BoundStep, System
 
 _NON_FINITE = (
-    "a non-finite drift or diffusion (NaN or infinity). Check the equation there; if it overflowed, "
-    "the step is too large, so use a smaller `dt`"
+    "a non-finite drift or diffusion (NaN or infinity). Check the equation there; if it "
+    "overflowed, the step is too large, so use a smaller `dt`"
 )
 _SINGULAR = (
     "a singular point of the constraint, where its gradient vanishes, is not finite or loses rank. "

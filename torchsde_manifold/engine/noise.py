@@ -46,7 +46,7 @@ class CounterNoise:
         paths = torch.arange(first_path, first_path + len(like), device=like.device)
         steps = torch.arange(len(clock) * self.substeps, device=like.device)
         draw = _compiled_normals() if fast else philox.normals
-        words = torch.tensor(keys, device=like.device) if fast else keys
+        words: Any = torch.tensor(keys, device=like.device) if fast else keys
         draws = draw(words, paths, steps + first_step * self.substeps, channels, like.dtype)
         sums = draws if self.substeps == 1 else draws.unflatten(0, (-1, self.substeps)).sum(1)
         return sums * (clock[:, 3, None, None] / self.substeps).sqrt().to(like)

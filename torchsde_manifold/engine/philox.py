@@ -82,7 +82,7 @@ def normals(
 ) -> Tensor:
     """Shape (steps, paths, channels), for int64 vectors of path and step numbers."""
     blocks = torch.arange((channels + 3) // 4, device=paths.device)
-    paths = paths.unsqueeze(1)
+    paths = paths[:, None]
     counter = (paths & WORD_MASK, paths >> 32, steps[:, None, None], blocks)
     draws = four_normals(counter, keys, TensorArithmetic(dtype))
     return torch.stack(draws, -1).flatten(2)[:, :, :channels]

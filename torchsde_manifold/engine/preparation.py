@@ -15,10 +15,10 @@ from ..geometry.linearization import RowPlan
 from ..geometry.manifold import Manifold
 from ..geometry.projection import default_tolerance
 from ..geometry.states import as_real, check_dtype
+from ..torch_internals import forward_mode_is_on
 from .grid import Grid
 from .options import Options
 from .system import System
-from ..torch_internals import forward_mode_is_on
 
 _MANY_PATHS = 4096
 

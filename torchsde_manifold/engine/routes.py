@@ -1,16 +1,18 @@
 """Chooses how a solve runs: as one fused kernel, with compiled geometry, or eagerly."""
 
 import logging
+import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import warn
 from .. import torch_internals
+from ..errors import warn
+from ..geometry.calculus import leaves_of
 from .compiled import CompiledGeometry, FusedGeometry
 from .fusion.graph import CannotFuseError
 from .fusion.kernels import Fused, Kernel, Sketch, runs_natively
@@ -64,6 +66,13 @@ class Job:
     observe: Observe | None = None
     one_by_one: bool = False
     repeats: float = 1
+
+    def learnables(self, known: Sequence[Tensor] = ()) -> list[Tensor]:
+        """The leaves that the equation's gradient reaches at the start, other than via `known`."""
+        dw = self.y.new_zeros(len(self.y), self.system.equation.channels)
+        with borrowed_generators(self.y.device):
+            results = self.system.user_code(self.y.detach(), dw, _example_clock(self)[0])
+        return list(leaves_of(results, known))
 
 
 def choose_route(job: Job) -> Route:
@@ -124,7 +133,7 @@ def _best_route(job: Job) -> tuple[Route | None, str]:
         )
         return route, f"the step cannot be fused whole, since {reason}"
     why = f"the constraint cannot be fused, since {why}"
-    if system.options.compile is not True and _wants_gradients(job):
+    if system.options.compile is not True and (_has_gradient_input(job) or job.learnables()):
         return None, f"{why}, and torch.compile would rule out second derivatives"
     return Route("torch.compile", replace(system, geometry=CompiledGeometry(system.manifold))), why
 
@@ -162,12 +171,17 @@ def _attempt(job: Job, build: Callable[[], Any]) -> tuple[Any, str]:
 
 def _try_one_step(job: Job, route: Route) -> None:
     """`torch.compile` works at the first call, so make it here, where a failure can be handled."""
-    t, dt = _example_clock(job)
-    dw = job.y.new_zeros(len(job.y), job.system.equation.channels)
+    y, (t, dt) = job.y, _example_clock(job)
+    dw = y.new_zeros(len(y), job.system.equation.channels)
     try:
         with borrowed_generators(job.y.device):
-            (route.whole_step or route.system.advance)(job.y, dw, t, t, t, dt * 0)
+            if route.whole_step is not None:
+                route.whole_step(y, dw, t, t, t, dt * 0)
+            else:
+                geometry = route.system.geometry
+                geometry.normal(t, y + geometry.tangential(t, dt, y, 0 * y, 0 * y), y)
     except Exception as error:
+        _forgone[_kind(job)] = -math.inf  # Failing takes long, so 'auto' does not try again.
         raise CompilerError(f"torch.compile failed with {str(error).strip()[:400]}") from error
 
 
@@ -185,15 +199,6 @@ def _has_gradient_input(job: Job) -> bool:
     return isinstance(job.noise, GivenNoise) and job.noise.bm(first[0], first[2]).requires_grad
 
 
-def _wants_gradients(job: Job) -> bool:
-    if not torch.is_grad_enabled():
-        return False
-    dw = job.y.new_zeros(len(job.y), job.system.equation.channels)
-    with borrowed_generators(job.y.device):
-        results = job.system.user_code(job.y, dw, _example_clock(job)[0])
-    return any(x.requires_grad for x in (job.y, *results))
-
-
 def _eager_cost(job: Job) -> tuple[float, float]:
     """Guesses at the overhead of one eager step, and at the time of the whole job."""
     weight = 1 + job.system.manifold.count
@@ -202,7 +207,7 @@ def _eager_cost(job: Job) -> tuple[float, float]:
     return weight * _EAGER_STEP, step * job.grid.steps * job.repeats
 
 
-def _kind(job: Job) -> Hashable:
+def _kind(job: Job) -> tuple[Any, ...]:
     system = job.system
     sde = getattr(system.equation.sde, "sde", system.equation.sde)
     function = getattr(system.manifold.constraint, "fn", None) or system.manifold.constraint

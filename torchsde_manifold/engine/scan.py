@@ -70,7 +70,7 @@ class Scan:
     def run(
         self, grid: Grid, noise: Noise, y: Tensor, first: int, last: int, out: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Fill `out` at the output times. Returns the last state, and how many path-steps diverged."""
+        """Fill `out` at the output times. Returns the last state, and the diverged path-steps."""
         clock = grid.clock(first, last)
         final, diverged = y.new_empty(y.shape), y.new_empty(len(y), 1)
         inputs = [y, y.new_zeros(()).expand_as(diverged)]

@@ -30,7 +30,7 @@ def room_for_outputs(job: Job, state: Tensor) -> Tensor:
         shape[0] * state.numel() * state.element_size(),
         state.device,
         f"An output of shape {shape}",
-        "Ask for fewer output times, or use `torchsde_manifold.simulate`, which keeps only averages.",
+        "Ask for fewer output times, or keep only averages with `torchsde_manifold.simulate`.",
     )
     return state.new_empty(shape)
 

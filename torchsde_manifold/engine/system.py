@@ -52,7 +52,7 @@ class System:
     def advance(
         self, y: Tensor, dw: Tensor, *clock: Tensor, watch: bool = True, skip: Tensor | None = None
     ) -> tuple[Tensor, ...]:
-        """One step, as `Advance`. Without `watch` there is no second result. `skip` holds paths still."""
+        """One step, as `Advance`. The second result needs `watch`; `skip` holds paths still."""
         step = BoundStep(self, y, dw, clock, skip)
         y = METHODS[self.method](step, y)
         return (y, step.diverged()) if watch else (y,)

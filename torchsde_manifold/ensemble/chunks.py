@@ -79,7 +79,7 @@ class ChunkRunner:
         stride = max(1, BUFFERED_VALUES // (len(y) * columns))
         for knot in range(0, len(grid.outputs), stride):
             stop = min(knot + stride, len(grid.outputs))
-            values = self._room((levels, stop - knot, len(y), columns), y)
+            values = self._room((levels, stop - knot, columns, len(y)), y).mT
             for i, (integrator, (steps, _)) in enumerate(
                 zip(integrators, self._levels, strict=True)
             ):
@@ -90,6 +90,7 @@ class ChunkRunner:
         return Tally(Moments.join(parts, 0), len(y), failed)
 
     def _room(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """Paths lie next to each other, so that stores and sums over them vectorise."""
         size = torch.Size(shape).numel()
         if self._buffer.numel() < size:
             self._buffer = like.new_empty(size, dtype=self._observables.dtype)

@@ -36,7 +36,7 @@ def require_independent_paths(
 
 def per_path_error(error: Exception) -> ValueError:
     return ValueError(
-        f"The equation or an observable works on all the paths but not on a part of them ({error}). "
+        f"The equation or an observable works on all paths but not on some of them ({error}). "
         f"It holds per-path tensors, {_CURE}"
     )
 

@@ -1,4 +1,4 @@
-"""Running means and variances in float64, merged by the stable formula of Chan, Golub and LeVeque."""
+"""Means and variances in float64, merged by the stable formula of Chan, Golub and LeVeque."""
 
 from dataclasses import dataclass
 

@@ -19,7 +19,8 @@ class Observables:
             isinstance(functions, Mapping) and functions and all(map(callable, functions.values()))
         ):
             raise ValueError(
-                "`observables` must be a dict of functions of (t, y), as in {'x': lambda t, y: y[:, 0]}."
+                "`observables` must be a dict of functions of (t, y), as in "
+                "{'x': lambda t, y: y[:, 0]}."
             )
         self._functions, self._is_complex = dict(functions), is_complex
         values = {name: self._value(name, t, y) for name in functions}
@@ -61,10 +62,12 @@ class Observables:
             )
             raise ValueError(
                 f"The observable {name!r} must return a tensor of shape (batch, ...), with a value "
-                f"for each path, but for {len(y)} paths it returned {got}. `simulate` does the averaging."
+                f"for each path, but for {len(y)} paths it returned {got}. "
+                "`simulate` does the averaging."
             )
         if value.is_complex():
             raise ValueError(
-                f"The observable {name!r} is complex. Return `torch.view_as_real(...)` of it, or a part."
+                f"The observable {name!r} is complex. "
+                "Return `torch.view_as_real(...)` of it, or a part."
             )
         return value

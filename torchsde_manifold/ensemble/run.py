@@ -35,7 +35,8 @@ class Run:
 
     def __repr__(self) -> str:
         lines = [
-            f"Run of {self.paths:,} paths ({self.failed:,} failed), {len(self.ts)} times; at t={self.ts[-1]:g}:"
+            f"Run of {self.paths:,} paths ({self.failed:,} failed), "
+            f"{len(self.ts)} times; at t={self.ts[-1]:g}:"
         ]
         for name, mean in self.mean.items():
             scalar = mean[-1].numel() == 1
@@ -50,7 +51,7 @@ class Run:
         return "\n".join(lines)
 
     def plot(self, *names: str, exact: Curve | Mapping[str, Curve] | None = None) -> Any:
-        """Draw means against time, with bands of one sampling error and of that plus the step error.
+        """Draw means against time, with bands of the sampling error and of the total error.
 
         An observable with more than ten components, such as a histogram, is drawn as an image.
 
@@ -89,8 +90,8 @@ class Run:
         return figure
 
     def _draw_image(self, panel: Any, name: str) -> None:
-        table = self.mean[name].flatten(1).T
-        image = panel.pcolormesh(self.ts, range(len(table)), table, shading="nearest")
+        table = self.mean[name].flatten(1).T.numpy()
+        image = panel.pcolormesh(self.ts.numpy(), range(len(table)), table, shading="nearest")
         panel.figure.colorbar(image, label=name)
         panel.set_ylabel("component")
 

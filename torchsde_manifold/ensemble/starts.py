@@ -29,7 +29,8 @@ class Starts:
                 y0.dim() == 2 and paths not in (None, len(y0)) and len(y0) != 1
             ):
                 raise ValueError(
-                    f"`y0` has shape {tuple(y0.shape)}, which does not match paths={paths}. Give one "
+                    f"`y0` has shape {tuple(y0.shape)}, which does not match paths={paths}. "
+                    "Give one "
                     "point (n,), all starting points (paths, n), or a function `sampler(count)`."
                 )
             self._points = y0.detach().reshape(-1, y0.shape[-1])

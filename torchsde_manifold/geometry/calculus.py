@@ -1,6 +1,6 @@
 """Per-path derivatives of the user's functions, in any grad mode."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -33,7 +33,7 @@ class Tape:
                 x = (x.clone() if x.is_inference() else x).detach().requires_grad_()
             outputs = _call_with_normal_tensors(function, x)
         self._x, self._y = x, outputs[0]
-        self._keep = tracked or (grad_mode and _has_other_leaves(outputs, x))
+        self._keep = tracked or (grad_mode and next(leaves_of(outputs, [x]), None) is not None)
         self._transposed: tuple[Tensor, Tensor | None] | None = None
         self.outputs = outputs if self._keep else tuple(output.detach() for output in outputs)
 
@@ -108,20 +108,21 @@ def outside_inference_mode() -> Iterator[None]:
         yield
 
 
-def _has_other_leaves(outputs: tuple[Tensor, ...], x: Tensor) -> bool:
-    if any(out.requires_grad and out.grad_fn is None and out is not x for out in outputs):
-        return True
+def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The leaves that the gradient of `outputs` reaches without passing through `known`."""
+    seen = {None, *(x.grad_fn for x in known)}
+    candidates = [output for output in outputs if output.requires_grad and output.is_leaf]
     pending: list[Any] = [output.grad_fn for output in outputs]
-    seen = {None}
-    while pending:
-        node = pending.pop()
-        if node not in seen:
+    while pending or candidates:
+        if candidates:
+            leaf = candidates.pop()
+            if all(leaf is not x for x in known):
+                yield leaf
+        elif (node := pending.pop()) not in seen:
             seen.add(node)
-            parents = node.next_functions
-            if not parents and getattr(node, "variable", x) is not x:
-                return True
-            pending += [parent for parent, _ in parents]
-    return False
+            pending += [parent for parent, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                candidates.append(node.variable)
 
 
 def _call_with_normal_tensors(function: Function, x: Tensor) -> tuple[Tensor, ...]:

@@ -78,7 +78,7 @@ class FixedDistances(Constraint):
         if device not in self._topologies:
             *indices, rounds = next(iter(self._topologies.values()))
             moved = [Round(*(index.to(device) for index in step)) for step in rounds]
-            self._topologies[device] = _Topology(*(x.to(device) for x in indices), moved)
+            self._topologies[device] = _Topology._make([*(x.to(device) for x in indices), moved])
         return self._topologies[device]
 
 

@@ -54,7 +54,7 @@ class Manifold:
         return self.linearize(t, y).tangent
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
-        """P·(drift·dt + noise), plus the distance −J⁺(∂f/∂t)·dt that a moving manifold carries `y`."""
+        """P·(drift·dt + noise), plus the −J⁺(∂f/∂t)·dt that a moving manifold carries `y`."""
         move = self.projector(t, y)(torch.addcmul(noise, drift, dt))
         if self.constraint.time_dependent:
             rate = time_derivative(self.constraint, y, t)

@@ -48,7 +48,8 @@ def _plan_round(size: int, links: Sequence[Link]) -> tuple[Round, list[Link]]:
     # Eliminating unknowns with few neighbours first keeps the fill small.
     by_degree = sorted(range(size), key=lambda unknown: len(neighbours[unknown]))
     most = max(2, 2 * len(neighbours[by_degree[0]]))
-    pivots, blocked = [], set()
+    pivots: list[int] = []
+    blocked: set[int] = set()
     for unknown in by_degree:
         if unknown not in blocked and len(neighbours[unknown]) <= most:
             pivots.append(unknown)
@@ -83,7 +84,7 @@ def _plan_round(size: int, links: Sequence[Link]) -> tuple[Round, list[Link]]:
 
 
 class SparseFactor:
-    """The factors of matrices with the given `diagonal` (batch, size) and `links` (batch, count)."""
+    """Factors of the matrices with this `diagonal` (batch, size) and `links` (batch, count)."""
 
     def __init__(self, rounds: Sequence[Round], diagonal: Tensor, links: Tensor) -> None:
         self._diagonal = diagonal

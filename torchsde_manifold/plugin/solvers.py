@@ -30,9 +30,11 @@ class Request:
     names: Mapping[str, str] | None = None
     logqp: bool = False
     sde_type: str = "stratonovich"
+    default_parameters: bool = False
 
     def parameters(self) -> list[Tensor]:
         """The default `adjoint_params`: those of the SDE and of its constraint, however held."""
+        self.default_parameters = True
         constraint = getattr(self.sde, "constraint", None)
         functions = (constraint, getattr(constraint, "fn", None), getattr(self.sde, "drift", None))
         owners = [self.sde, *(getattr(function, "__self__", function) for function in functions)]
@@ -103,15 +105,25 @@ class ManifoldSolver(BaseSDESolver):
         # Unchecked projections leave paths off the manifold, and a continued solve starts there.
         as_it_is = self._resumes and not system.checks_projection
         own = None if self.bm is not None else _resume_noise(extra0)
+
+        def prepare(start: Tensor) -> Tensor:
+            y = starting_state(system, grid, start, as_it_is)
+            return nn.functional.pad(y, (0, 1)) if logqp else y
+
         with solver_modes(y0.device):
-            y = starting_state(system, grid, y0, as_it_is)
-            job = Job(system, grid, own or GivenNoise(self.bm), y)
+            state = prepare(y0)
+            job = Job(system, grid, own or GivenNoise(self.bm), state[:, :-1] if logqp else state)
             job = self._adapt(job) if self.adaptive and grid.steps else job
-            state = torch.cat([y, y.new_zeros(len(y), 1)], 1) if logqp else y
             if adjoint_params is None or not torch.is_grad_enabled():
                 ys = solve(job, state, logqp)
             else:
-                ys = solve_with_checkpoints(job, state, logqp, adjoint_params)
+                if request.default_parameters and (missed := job.learnables(adjoint_params)):
+                    warn(
+                        f"The equation uses {len(missed)} tensors that require gradients but are "
+                        "not parameters of the SDE, and sdeint_adjoint gives them none. Register "
+                        "them on the module, or list what you want in `adjoint_params`."
+                    )
+                ys = solve_with_checkpoints(job, y0, prepare, logqp, adjoint_params)
         if y0.is_complex():
             ys = torch.view_as_complex(ys.unflatten(-1, (-1, 2)))
         if own is None:
@@ -120,9 +132,7 @@ class ManifoldSolver(BaseSDESolver):
 
     def _adapt(self, job: Job) -> Job:
         if self.method == "cep":
-            warn(
-                "Adaptive steps can bias an Euler method, whose error is not of higher order. Use 'cmp'."
-            )
+            warn("With adaptive steps an Euler method may converge to the wrong law. Use 'cmp'.")
         noise: Noise = job.noise
         if isinstance(noise, CounterNoise):
             # Rejected steps need a path that can be refined, which counters do not give.

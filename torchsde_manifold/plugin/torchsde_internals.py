@@ -12,8 +12,8 @@ _CONTRACT = ["sde", "y0", "ts", "bm", "method", "adaptive", "options", "names", 
 
 def _unsupported(detail: str) -> ImportError:
     return ImportError(
-        f"torchsde_manifold adapts the internals of torchsde {' and '.join(SUPPORTED_VERSIONS)}, but "
-        f"{detail}. Run `pip install 'torchsde=={SUPPORTED_VERSIONS[-1]}'`."
+        f"torchsde_manifold adapts the internals of torchsde {' and '.join(SUPPORTED_VERSIONS)}, "
+        f"but {detail}. Run `pip install 'torchsde=={SUPPORTED_VERSIONS[-1]}'`."
     )
 
 

@@ -212,7 +212,9 @@ class Graph:
         used = [*updates, *(arg for node in body for arg in node.args)]
         invariants = [*dict.fromkeys(node for node in used if not node.inside)]
         args = (*initial, *invariants, *([replays] if replays else []))
-        payload = Loop(_indices(carries), _indices(updates), limit, replays and replays.index)
+        payload = Loop(
+            _indices(carries), _indices(updates), limit, replays.index if replays else None
+        )
         loop = self._intern(("loop", payload, _indices(args)), "loop", self.real, args, payload)
         loop.varying = True
         return [self.result(loop, position) for position in range(len(carries))]

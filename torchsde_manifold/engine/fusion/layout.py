@@ -9,13 +9,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .graph import MAX_NODES, CannotFuseError
 
-Cells = NDArray[np.object_]
+Cells = NDArray[Any]  # of nodes
 Shape = tuple[int, ...]
 
 

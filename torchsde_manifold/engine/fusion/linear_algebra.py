@@ -104,7 +104,8 @@ def _cholesky(scope: Scope, a: Block, upper: bool = False, check_errors: bool = 
                 rest = _minus_products(entry, lower[i, :j], lower[j, :j])
                 if i == j:
                     lower[j, j] = rest.call("sqrt")
-                    info[index] = ((rest > 0) | (info[index] > 0)).select(info[index], j + 1)
+                    earlier: Any = info[index]
+                    info[index] = ((rest > 0) | (earlier > 0)).select(earlier, j + 1)
                 else:
                     lower[i, j] = rest * (1 / lower[j, j])
     return scope.block(factor, axis, a.dtype), scope.block(info, axis, torch.int32)

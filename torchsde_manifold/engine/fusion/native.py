@@ -48,6 +48,7 @@ class NativeKernel:
     ) -> list[Tensor]:
         """One step. Returns the outputs, then the totals if the program has any."""
         self.build()
+        inputs = [x.resolve_neg() for x in inputs]
         model, program = inputs[0], self.program
         paths = model.shape[0]
         outputs = [model.new_empty(paths, len(nodes)) for nodes in program.outputs]
@@ -100,8 +101,8 @@ class NativeKernel:
         fields = [paths, steps, threads, first_path, first_step, clock_width, parameters.data_ptr()]
         fields += [clock, _address(slot_array), _address(key_array), _address(table)]
         for x in arrays:
-            if x.dtype != self._dtype:
-                raise TypeError(f"A kernel for {self._dtype} was given {x.dtype}.")
+            if x.dtype != self._dtype or not x.is_cpu:
+                raise TypeError(f"A CPU kernel for {self._dtype} got {x.dtype} on {x.device}.")
             fields += (
                 (x.data_ptr(), *x.stride()) if x.dim() == 3 else (x.data_ptr(), 0, *x.stride())
             )

@@ -78,8 +78,10 @@ static __attribute__((noinline)) V load(const Array& a, i64 step, i64 first, i64
 }
 
 INLINE void store(const Array& a, i64 step, i64 first, i64 paths, int column, V x) {
-  real* data = a.data + step * a.step + first * a.path + column;
-  if (first + LANES <= paths)
+  real* data = a.data + step * a.step + first * a.path + column * a.column;
+  if (first + LANES <= paths && a.path == 1)
+    __builtin_memcpy(data, &x, BYTES);
+  else if (first + LANES <= paths)
     for (int i = 0; i < LANES; ++i) data[i * a.path] = x[i];
   else
 #pragma GCC unroll 1

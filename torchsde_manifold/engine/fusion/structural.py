@@ -303,7 +303,7 @@ def _index_add(
     _within_paths(axis, [dim % x.ndim])
     cells, factor = scope.read(x, axis).copy(), scope.number(alpha, x.dtype)
     terms = elementwise(lambda node: factor * node, scope.read(source, axis))
-    np.add.at(cells, (*[slice(None)] * (dim % x.ndim), _known(index).reshape(-1)), terms)
+    np.add.at(np.moveaxis(cells, dim, 0), _known(index).reshape(-1), np.moveaxis(terms, dim, 0))
     return scope.block(cells, axis, x.dtype)
 
 

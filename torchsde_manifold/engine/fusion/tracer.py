@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.iteration import State, iterate, spreads_nan_gradients
 from ... import torch_internals as internals
+from ...geometry.iteration import State, iterate, spreads_nan_gradients
 from .graph import F32, F64, CannotFuseError, Node
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
@@ -47,13 +47,13 @@ class Symbolic(Tensor):
             return func(*args, **(kwargs or {}))
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, *args: Any, **kwargs: Any) -> Any:
         raise RuntimeError(
             "A placeholder tensor from the compilation of an equation was kept and used later. "
             "Store no tensors from inside the equation, or pass options={'compile': False}."
         )
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"Symbolic(shape={tuple(self.shape)}, dtype={self.dtype})"
 
 

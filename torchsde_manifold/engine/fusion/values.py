@@ -150,7 +150,7 @@ class Scope:
                 pieces.append(self._first_path(*entry).reshape(-1).to(pieces[0]))
         return per_path, torch.cat(pieces)
 
-    def name(self, x: Tensor) -> Hashable:
+    def name(self, x: Tensor) -> tuple[Any, ...]:
         """Equal for real tensors that were computed in the same way from the same tensors."""
         if id(x) not in self._names:
             self.christen(x, id(x), isinstance(x, torch.nn.Parameter))
