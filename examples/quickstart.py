@@ -35,7 +35,7 @@ def main(paths: int = 10**6, picture: Path = Path("quickstart.png")) -> None:
         panel = figure.add_axes((index / 3, 0, 1 / 3, 1), projection="3d")
         panel.plot_wireframe(*mesh.cpu().numpy(), color="0.8", lw=0.4, cstride=2)
         panel.scatter(*y[:6000].T.cpu().numpy(), s=1.5, lw=0, alpha=0.6)
-        panel.set_box_aspect((2, 2, 1), zoom=1.7)
+        panel.set_box_aspect((2, 2, 1), zoom=1.5)
         panel.view_init(25, -35)
         panel.set_axis_off()
         figure.text((index + 0.5) / 3, 0.92, f"t = {t}", ha="center")

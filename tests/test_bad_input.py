@@ -33,6 +33,8 @@ CASES = {
     "sum over all": (lambda: with_constraint(lambda y: (y * y).sum() - 1), r"\.sum\(-1\)"),
     "matrix values": (lambda: with_constraint(lambda y: y[:, :, None]), "flatten"),
     "sum over paths": (lambda: with_constraint(lambda y: (y * y).sum(0) - 1), "couples paths"),
+    "list of values": (lambda: with_constraint(lambda y: [y[:, 0], y[:, 1]]), "torch.stack"),
+    "sigma": (lambda: {"sde": tm.Diffusion(unit_sphere, sigma=[1, 2])}, "each of the 3"),
     "comparison": (lambda: with_constraint(lambda y: (y * y).sum(-1) == 1), "real numbers"),
     "detached": (lambda: with_constraint(lambda y: unit_sphere(y.detach())), "detached"),
     "half detached": (lambda: with_constraint(lambda y: (y * y.detach()).sum(-1) - 1), "detached"),
@@ -115,6 +117,13 @@ def test_error_names_the_cause(case):
     changes, message = CASES[case]
     with pytest.raises(ValueError, match=message):
         call(**changes())
+
+
+def test_functions_without_t_are_refused():
+    with pytest.raises(TypeError, match=r"function of \(t, y\)"):
+        tm.Diffusion(unit_sphere, torch.nn.Linear(3, 3))
+    with pytest.raises(TypeError, match=r"'x' must be a function of \(t, y\)"):
+        tm.simulate(tm.Diffusion(unit_sphere), torch.eye(3), [0, 1], {"x": lambda y: y})
 
 
 def test_float32_data_is_projected_silently():

@@ -231,6 +231,15 @@ def test_adjoint_gives_no_partial_gradient_and_reports_missed_tensors():
     assert_close(y0.grad, torch.autograd.grad(solve(sde, y0).sum(), y0)[0])
 
 
+@pytest.mark.parametrize("noise_type", NOISE_TYPES)
+def test_adjoint_of_ito_noise_finds_the_modules_parameters(noise_type):
+    scale = nn.Parameter(torch.full((3,), 0.4))
+    ito = SDE(None, diffusion_of(noise_type, scale), noise_type, "ito", scale=scale)
+    sde, y0 = tm.ConstrainedSDE(ito, unit_sphere), on_sphere(3)
+    gradients = [torch.autograd.grad(solve(sde, y0, adjoint=a).sum(), scale) for a in (True, False)]
+    assert_close(gradients[0][0], gradients[1][0])
+
+
 def test_adjoint_refuses_an_equation_that_changed_before_backward():
     model = Latent()
     model.context = torch.ones(3, 4)

@@ -175,6 +175,17 @@ def test_any_units_in_float32(radius, centre, built_in, compiled):
 
 
 @both_ways
+@pytest.mark.parametrize("sigma", [1e-2, 1e-5, 1e-8])
+def test_steps_from_the_origin_that_are_as_small_as_the_rounding_of_f(sigma, compiled):
+    def circle(y):
+        return ((y - 0.3) ** 2).sum(-1) - 0.18
+
+    y0 = torch.zeros(3000, 2, dtype=torch.float32)
+    ys = solve(tm.Diffusion(circle, sigma=sigma), y0, compiled=compiled)
+    assert_close(circle(ys.double()), 0, 2.0**-23)
+
+
+@both_ways
 def test_small_manifold_beside_large_coordinates(compiled):
     sde = tm.Diffusion(
         tm.Constraint(lambda y: (y * y).sum(-1) - 1e-18).on([0, 1]), sigma=[1e-9, 1e-9, 1e9]

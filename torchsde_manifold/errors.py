@@ -1,9 +1,11 @@
 """The errors and warnings that the package raises."""
 
+import inspect
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 _LIBRARY_FOLDERS = tuple(
     f"{os.sep}{name}{os.sep}" for name in ("torchsde", "torchsde_manifold", "torch")
@@ -38,6 +40,17 @@ class ProjectionError(RuntimeError):
 def list_indices(indices: Sequence[int], most: int = 8) -> str:
     shown = ", ".join(str(index) for index in indices[:most])
     return f"[{shown}, ...]" if len(indices) > most else f"[{shown}]"
+
+
+def require_function_of_t_and_y(function: Any, name: str) -> None:
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind("t", "y")
+    except ValueError:  # A compiled function may have no signature to read.
+        pass
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must be a function of (t, y), as in `lambda t, y: ...`."
+        ) from error
 
 
 def warn(message: str) -> None:

@@ -7,6 +7,7 @@ import torch
 import torchsde
 from torch import Tensor, nn
 
+from .errors import require_function_of_t_and_y
 from .geometry.calculus import record
 from .geometry.coefficients import Coefficient, hold
 from .geometry.constraint import as_constraint
@@ -64,7 +65,13 @@ class IsotropicSDE(ManifoldSDE):
         raise NotImplementedError
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.strength().to(y.real).expand(y.shape)
+        strength = self.strength()
+        if strength.shape[-1:] not in ((), (1,), y.shape[1:]):
+            raise ValueError(
+                f"The noise strength has shape {tuple(strength.shape)}. Give one number, or one "
+                f"for each of the {y.shape[1]} coordinates."
+            )
+        return strength.to(y.real).expand(y.shape)
 
 
 class Diffusion(IsotropicSDE):
@@ -85,8 +92,8 @@ class Diffusion(IsotropicSDE):
         sigma: Coefficient = 1.0,
     ) -> None:
         super().__init__(constraint)
-        if drift is not None and not callable(drift):
-            raise TypeError("`drift` must be a function drift(t, y), or None.")
+        if drift is not None:
+            require_function_of_t_and_y(drift, "`drift`")
         self.drift = drift
         hold(self, "sigma", sigma)
 

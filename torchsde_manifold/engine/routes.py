@@ -70,9 +70,10 @@ class Job:
     def learnables(self, known: Sequence[Tensor] = ()) -> list[Tensor]:
         """The leaves that the equation's gradient reaches at the start, other than via `known`."""
         dw = self.y.new_zeros(len(self.y), self.system.equation.channels)
-        with borrowed_generators(self.y.device):
-            results = self.system.user_code(self.y.detach(), dw, _example_clock(self)[0])
-        return list(leaves_of(results, known))
+        y = self.y.detach().requires_grad_()  # Otherwise each derivative adds a leaf of its own.
+        with borrowed_generators(y.device):
+            results = self.system.user_code(y, dw, _example_clock(self)[0])
+        return list(leaves_of(results, [y, *known]))
 
 
 def choose_route(job: Job) -> Route:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from ..errors import require_function_of_t_and_y
 from ..geometry.states import as_complex
 
 Observable = Callable[[Tensor, Tensor], Tensor]
@@ -15,13 +16,13 @@ class Observables:
     def __init__(
         self, functions: Mapping[str, Observable], is_complex: bool, t: Tensor, y: Tensor
     ) -> None:
-        if not (
-            isinstance(functions, Mapping) and functions and all(map(callable, functions.values()))
-        ):
+        if not (isinstance(functions, Mapping) and functions):
             raise ValueError(
                 "`observables` must be a dict of functions of (t, y), as in "
                 "{'x': lambda t, y: y[:, 0]}."
             )
+        for name, function in functions.items():
+            require_function_of_t_and_y(function, f"The observable {name!r}")
         self._functions, self._is_complex = dict(functions), is_complex
         values = {name: self._value(name, t, y) for name in functions}
         self.shapes = {name: tuple(value.shape[1:]) for name, value in values.items()}

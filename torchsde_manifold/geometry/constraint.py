@@ -135,7 +135,11 @@ class Constraint(nn.Module):
                 "`Constraint(f, time_dependent=True)`."
             ) from error
         if not isinstance(value, Tensor):
-            raise ValueError(f"The constraint returned {type(value).__name__}. {_DETACHED}")
+            joined = "Join several constraints with `torch.stack([...], dim=-1)`."
+            cure = joined if isinstance(value, list | tuple) else _DETACHED
+            raise ValueError(
+                f"The constraint returned {type(value).__name__}, not a tensor. {cure}"
+            )
         if value.dim() not in (1, 2) or value.shape[0] != y.shape[0]:
             raise ValueError(
                 f"The constraint must return shape (batch,) or (batch, p), but for y of shape "

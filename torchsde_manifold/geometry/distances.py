@@ -42,8 +42,8 @@ class FixedDistances(Constraint):
         table = torch.as_tensor(pairs)
         if table.dim() != 2 or table.shape[1] != 2 or table.is_floating_point() or not len(table):
             raise ValueError("`pairs` must be a non-empty list of integer pairs (i, j).")
-        self._bonds: list[list[int]] = table.tolist()
-        distinct = {frozenset(bond) for bond in self._bonds if bond[0] != bond[1]}
+        bonds: list[list[int]] = table.tolist()
+        distinct = {frozenset(bond) for bond in bonds if bond[0] != bond[1]}
         if len(distinct) != len(table) or table.min() < 0:
             raise ValueError("Each of `pairs` must join two different points (indices >= 0), once.")
         if not (isinstance(dim, int) and dim >= 1):
@@ -56,7 +56,8 @@ class FixedDistances(Constraint):
             )
         self.dim = dim
         self._points = int(table.max()) + 1
-        self._topologies = {torch.device("cpu"): _topology(self._bonds)}
+        topology = _topology(bonds)
+        self._topologies = {topology.tails.device: topology}
 
     def forward(self, y: Tensor) -> Tensor:
         if y.shape[-1] % self.dim or y.shape[-1] < self._points * self.dim:

@@ -135,7 +135,10 @@ def _judge(
     linear = mismatch.abs() <= 1e-2 * error + tol * resolution
     small = error <= 1e-3 * resolution + (1e-3 if reach is None else 0.1) * extent * spread
     tiny = error <= 32 * default_tolerance(point.dtype) * (resolution + length.sqrt() * spread)
-    at_floor = (damping == 1) & ~descends & (met | tiny | (linear & small)).all(1, keepdim=True)
+    # At the origin nothing gives a size, so there the gradient must hold to rounding.
+    constant = mismatch.abs() <= 8 * default_tolerance(point.dtype) * error
+    rounding = met | tiny | constant | (linear & small)
+    at_floor = (damping == 1) & ~descends & rounding.all(1, keepdim=True)
     return accept, (met.all(1, keepdim=True) | at_floor) & (length < torch.inf)
 
 
