@@ -73,7 +73,7 @@ def fit(
         schedule.step()
 
 
-def main(steps: int = 1000, picture: Path = Path("cities.png")) -> dict[str, float]:
+def main(steps: int = 600, picture: Path = Path("cities.png")) -> dict[str, float]:
     torch.manual_seed(0)
     data, count = cities(), 4000
     data = data[torch.randperm(len(data))]

@@ -147,7 +147,13 @@ def step_on(device, name, method):
 @pytest.mark.parametrize("name", ["torus", "two", "stiefel", "chain"])
 def test_steps_on_fake_cuda_tensors(name, method):
     """A fake tensor raises if devices mix, or if the host asks for a value."""
-    assert all(x.device.type == "cuda" for x in step_on("cuda", name, method))
+    try:
+        results = step_on("cuda", name, method)
+    except RuntimeError as error:
+        if "NVIDIA driver" not in str(error):
+            raise
+        pytest.skip("this torch needs a driver even for fake CUDA tensors")
+    assert all(x.device.type == "cuda" for x in results)
 
 
 @pytest.mark.parametrize("method", METHODS)

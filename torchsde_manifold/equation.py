@@ -49,8 +49,8 @@ class Equation:
         self._converts = sde_type == "ito" and self.noise_type != "additive"
         inner = sde.sde if isinstance(sde, ConstrainedSDE) else sde
         stock_noise = getattr(self._methods.get("g"), "__func__", None) is IsotropicSDE.g
-        self._every_direction = stock_noise and not self._methods.keys() - {"f", "g", "h"}
-        self.is_isotropic = self._every_direction and inner.strength().shape[-1:] in ((), (1,))
+        self.has_constant_noise = stock_noise and not self._methods.keys() - {"f", "g", "h"}
+        self.is_isotropic = self.has_constant_noise and inner.strength().shape[-1:] in ((), (1,))
         self.diagonal = self.noise_type == "diagonal" and (stock_noise or not self.is_complex)
         device = y0.device.type
         on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
@@ -71,6 +71,10 @@ class Equation:
             return self._drift_and_product(t, y, dw)
         drift, matrix = self._drift_and_matrix(t, y)
         return drift, self._product(matrix, dw)
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        """The drift alone, for an equation that `has_constant_noise`."""
+        return self._vector("drift", self._call("f", t, y), y)
 
     def projected_self_derivative(
         self, t: Tensor, y: Tensor, projector_at: Callable[[Tensor], Projector]

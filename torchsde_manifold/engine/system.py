@@ -85,9 +85,15 @@ class BoundStep:
         self.start, self.middle, self.end, self.dt = clock
         self.iterations = system.options.midpoint_iterations
         self._deltas: list[Tensor] = []
+        self._noise: Tensor | None = None
 
     def tang(self, t: Tensor, x: Tensor) -> Tensor:
-        drift, noise = self.system.equation.coefficients(t, x, self.dw)
+        equation = self.system.equation
+        if self._noise is not None and equation.has_constant_noise:
+            drift, noise = equation.drift(t, x), self._noise
+        else:
+            drift, noise = equation.coefficients(t, x, self.dw)
+        self._noise = noise
         delta = self.system.geometry.tangential(t, self.dt, x, self._held(drift), self._held(noise))
         self._deltas = [*self._deltas[-1:], delta]
         return delta
