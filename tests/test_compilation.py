@@ -46,6 +46,12 @@ def assigning(t, y):
     return out
 
 
+def twins(t, y):
+    a, b = torch.tensor([0.0, 0.0, 0.0]), torch.tensor([0.0, 0.0, 0.0])
+    a[0], b[1] = 3, 5
+    return a * y.flip(1) + b
+
+
 def with_buffer(batch):
     count = torch.zeros(())
     return lambda t, y: count.add_(0.01) * y.flip(1)
@@ -94,6 +100,7 @@ HAZARDS = {
     "batch size": (lambda batch: lambda t, y: y.flip(1) * 7 / len(y), True),
     "where on t": (lambda batch: lambda t, y: torch.where(t > 0.1, y.flip(1), -y.flip(1)), True),
     "assignment": (lambda batch: assigning, True),
+    "twins that part": (lambda batch: twins, True),
     "coordinate tensors": (by_coordinate, True),
 }
 

@@ -40,7 +40,7 @@ def test_paths_stay_on_the_manifold(name, arguments, capsys):
 
 
 def test_paper_tables(capsys):
-    run_example("paper_tables", paths=30_000, names=("kubo",))
+    run_example("paper_tables", paths=100_000, names=("kubo",))
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| kubo")]
     assert len(rows) == 2 and all(row.count("(") == 3 and "*" not in row for row in rows)
 

@@ -106,6 +106,22 @@ def test_gradient_of_a_moving_constraint_and_of_the_noise(compiled):
     assert torch.autograd.gradcheck(function, (speed, increments.requires_grad_()), fast_mode=True)
 
 
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_fused_gradient_of_per_path_tensors_and_derived_parameters(adjoint, routes):
+    context, log_gain = nn.Parameter(torch.randn(20, 4)), nn.Parameter(torch.randn(3))
+
+    def drift(t, y):
+        return log_gain.exp() * context[:, 1:].tanh() * y.flip(1) + context[:, :1] * t
+
+    sde = SDE(drift, context=context, log_gain=log_gain, constraint=unit_sphere)
+    y0, inputs = on_sphere(20), (context, log_gain)
+    expected = torch.autograd.grad(solve(sde, y0).sum(), inputs)
+    actual = torch.autograd.grad(solve(sde, y0, compiled=True, adjoint=adjoint).sum(), inputs)
+    assert_close(actual[0], expected[0])
+    assert_close(actual[1], expected[1])
+    assert routes()[-1] == "fused"
+
+
 def test_gradient_of_a_complex_solve():
     def function(z, rate):
         sde = tm.ConstrainedSDE(

@@ -21,7 +21,7 @@ from .graph import F32, F64, CannotFuseError, Node
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
 from .pointwise import FACTORIES, RULES
-from .values import Block, Scope, elementwise
+from .values import Block, Scope, address, elementwise
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
 _OPAQUE = (Tensor.data_ptr, Tensor.numpy, Tensor.tolist, Tensor.register_hook, Tensor.retain_grad)
@@ -91,7 +91,6 @@ class Tracer(internals.DispatchMode):
         self._clock_count = 0
         self._refusal: str | None = None
         self._decomposing = False
-        self._writes = 0
         self._everything = torch.empty(2**56, dtype=torch.bool, device="meta")
 
     @contextmanager
@@ -180,10 +179,9 @@ class Tracer(internals.DispatchMode):
         self, func: Any, op: _Operator, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]
     ) -> Any:
         scope = self.scope
-        if op.mutates or op.name == "native_batch_norm":
-            if not op.in_place or _address(tensors[0]) not in scope.writable:
-                self.refuse("it changes one of its tensors in place")
-            self._writes += 1
+        writes = op.mutates or op.name == "native_batch_norm"
+        if writes and not (op.in_place and address(tensors[0]) in scope.writable):
+            self.refuse("it changes one of its tensors in place")
         if self._decomposing and any(x.requires_grad for x in tensors):
             self.refuse(f"`{func}` has no scalar form for learnable arguments")
         recipe: Hashable
@@ -192,16 +190,18 @@ class Tracer(internals.DispatchMode):
             recipe = (repr(args[0].tolist()), args[0].dtype) if small else id(args[0])
         else:
             named = _map_tensors(scope.name, (*args, *kwargs.items()))
-            recipe = (func, repr(named), self._writes)
+            recipe = (func, repr(named))
         learnable = any(scope.is_learnable(x) for x in tensors)
         result = func(*args, **kwargs)
-        known = {_address(x) for x in tensors}
+        if writes:
+            scope.note_write(tensors[0], recipe)
+        known = {address(x) for x in tensors}
         for position, x in enumerate(_tensors_in((result,))):
             scope.christen(x, (recipe, position), learnable)
-            if _address(x) not in known or (
+            if address(x) not in known or (
                 op.name == "lift_fresh" and x.untyped_storage().resizable()
             ):
-                scope.writable.add(_address(x))
+                scope.writable.add(address(x))
         return result
 
     def _view(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -323,7 +323,3 @@ def _map_tensors(function: Callable[[Any], Any], value: Any) -> Any:
         items = [_map_tensors(function, item) for item in value]
         return items if isinstance(value, list) else tuple(items)
     return value
-
-
-def _address(x: Tensor) -> int:
-    return x.untyped_storage().data_ptr() if x.layout == torch.strided else id(x)

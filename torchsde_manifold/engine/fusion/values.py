@@ -43,6 +43,10 @@ def elementwise(function: Callable[..., Node], *arrays: Any) -> Cells:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
+def address(x: Tensor) -> int:
+    return x.untyped_storage().data_ptr() if x.layout == torch.strided else id(x)
+
+
 class Scope:
     """The graph of one trace, and its inputs.
 
@@ -62,6 +66,7 @@ class Scope:
         self._captured: dict[Hashable, Cells] = {}
         self._names: dict[int, tuple[Tensor, int]] = {}
         self._recipes: dict[Hashable, int] = {}
+        self._last_write: dict[int, int] = {}
         self._learnable: set[int] = set()
         self.writable: set[int] = set()
 
@@ -154,7 +159,12 @@ class Scope:
         """Equal for real tensors that were computed in the same way from the same tensors."""
         if id(x) not in self._names:
             self.christen(x, id(x), isinstance(x, torch.nn.Parameter))
-        return self._names[id(x)][1], x.requires_grad, type(x.grad_fn)
+        written = self._last_write.get(address(x))
+        return self._names[id(x)][1], written, x.requires_grad, type(x.grad_fn)
+
+    def note_write(self, x: Tensor, recipe: Hashable) -> None:
+        """A write through one view changes every tensor on that storage."""
+        self._last_write[address(x)] = self._recipes.setdefault(recipe, len(self._recipes))
 
     def christen(self, x: Tensor, recipe: Hashable, learnable: bool) -> None:
         number = self._recipes.setdefault(recipe, len(self._recipes))
@@ -189,7 +199,7 @@ class Scope:
         key = (self.name(x), axis, tracked)
         if key not in self._captured:
             self.needs_gradient |= tracked
-            self.writable.discard(x.untyped_storage().data_ptr())
+            self.writable.discard(address(x))
             shape = collapse(x.shape, axis, self.batch)
             if axis is None or x.stride(axis) == 0:
                 self._captured[key] = self._capture_shared(x, axis, shape, tracked)
