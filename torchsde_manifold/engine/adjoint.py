@@ -17,7 +17,9 @@ from .routes import Job
 from .solve import report, room_for_outputs
 
 # A step's graph is many times larger than a checkpoint, so segments are shorter than √steps.
-_GRAPH_TO_STATE = 16
+_GRAPH_TO_STATE = 4
+# Each segment has a fixed cost, which would dominate shorter ones.
+_SHORTEST_SEGMENT = 8
 
 Prepare = Callable[[Tensor], Tensor]
 
@@ -33,7 +35,7 @@ class _Checkpointed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, job: Job, prepare: Prepare, logqp: bool, *inputs: Tensor) -> Tensor:
         steps, y = job.grid.steps, prepare(inputs[0])
-        length = max(1, round(math.sqrt(steps / _GRAPH_TO_STATE)))
+        length = max(_SHORTEST_SEGMENT, round(math.sqrt(steps / _GRAPH_TO_STATE)))
         ctx.job, ctx.prepare, ctx.logqp = job, prepare, logqp
         ctx.segments = [*pairwise([*range(0, steps, length), steps])]
         ctx.save_for_backward(*inputs)

@@ -113,7 +113,7 @@ class Integrator:
         """The number, output slot, increments and clock of each step, made a block at a time."""
         grid, channels = self._job.grid, self._job.system.equation.channels
         size = max(1, min(_STEPS_PER_BLOCK, _NOISE_PER_BLOCK // (len(y) * max(channels, 1))))
-        fast = self._route.whole_step is not None
+        fast = bool(self._route.kernels)
         for start in range(first, last, size):
             stop = min(last, start + size)
             rows = grid.clock(start, stop)

@@ -27,7 +27,7 @@ from .system import Advance, System
 logger = logging.getLogger("torchsde_manifold")
 
 # Rough costs in seconds. They decide only when compiling pays, never a result.
-_EAGER_STEP = 3e-4
+_EAGER_STEP = 1.4e-3
 _EAGER_ELEMENT = 6e-8
 _TRACE_IN_EAGER_STEPS = 12
 _TORCH_COMPILE = 60.0
