@@ -55,6 +55,8 @@ def throughput(device: str) -> None:
             "float32": ours(work, y0.float(), 100, work.dt),
         }
         for label, (make, count, shrink) in PEERS.items():
+            if name == "SO(3)" and label != "eager":
+                continue  # JAX's batched solves can deadlock on two cores.
             solve = (
                 None
                 if label == "C" and name != "spheroid"
@@ -145,7 +147,6 @@ def training(device: str) -> None:
             "Batch",
             "compiled",
             "eager",
-            "compiled adjoint",
             "eager loop",
             "eager loop with autograd",
             "network alone",
@@ -158,15 +159,14 @@ def training(device: str) -> None:
     work = replace(works.PAPER["sphere10"], y0=[1.0, 0, 0])
     sde = tm.Diffusion(lambda y: (y * y).sum(-1) - 1, lambda t, y: net(y))
 
-    def by_us(y0: Tensor, compiled: bool, integrate: Any = torchsde.sdeint, **more: Any) -> Tensor:
-        return integrate(sde, y0, [0, 1], dt=0.02, options={"compile": compiled}, **more)[-1]
+    def by_us(y0: Tensor, compiled: bool) -> Tensor:
+        return torchsde.sdeint(sde, y0, [0, 1], dt=0.02, options={"compile": compiled})[-1]
 
     for batch in (256, 4096):
         y0 = work.start(batch, torch.float32, device)
         solves = [
             partial(by_us, y0, True),
             partial(by_us, y0, False),
-            partial(by_us, y0, True, torchsde.sdeint_adjoint, adjoint_params=[*net.parameters()]),
             *(peers.eager_loop(w, y0, 50, 0.02, sde.drift) for w in (work, with_autograd(work))),
             lambda y0=y0: sum(net(y0.clone().requires_grad_()) for _ in range(4 * 50)),
         ]
@@ -174,7 +174,7 @@ def training(device: str) -> None:
             i: lambda solve=solve: solve()[:, 2].mean().backward() for i, solve in enumerate(solves)
         }
         ms = [1e3 * time for time in race(steps, 4).values()]
-        row(batch, *ms, ms[3] / ms[0], ms[0] / ms[5])
+        row(batch, *ms, ms[2] / ms[0], ms[0] / ms[4])
 
 
 def error_against_time(device: str) -> None:
