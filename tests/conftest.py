@@ -51,6 +51,17 @@ def routes(caplog):
 
 
 @pytest.fixture
+def auto_interprets(monkeypatch):
+    """Makes compile='auto' interpret whatever lowers, however small or large the solve."""
+    from torchsde_manifold.engine import costs
+    from torchsde_manifold.engine.fusion import kernels
+
+    kernels._cache.clear()
+    for choice in ("tracing", "interpreting", "compiling"):
+        monkeypatch.setattr(costs, f"{choice}_pays", lambda *_, yes=choice != "compiling": yes)
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """The text of each kernel that is compiled or loaded from disk."""
     from torchsde_manifold.engine.fusion import toolchain

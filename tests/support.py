@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import textwrap
+from itertools import islice
 
 import pytest
 import torch
 import torchsde
 
 import torchsde_manifold as tm
+from torchsde_manifold.engine.fusion import kernels
 
 METHODS = ["cmp", "cep", "tmp"]
 NOISE_TYPES = ["diagonal", "scalar", "additive", "general"]
@@ -88,6 +90,30 @@ def solve(
     return integrate(
         sde, y0, ts, bm=bm, dt=dt, method=method, options={"compile": compiled, **options}
     )
+
+
+def interpreted_then_compiled(function, examples):
+    kernels._cache.clear()
+    fused = kernels.Fused(function, examples)
+    assert not fused.kernel.is_built
+    yield fused
+    fused.kernel.build()
+    yield fused
+
+
+def assert_same_with_gradients(function, examples, learnables, compiles=True):
+    """Both forms of the kernel give the values of `function`, and their gradients."""
+    inputs, values = [*examples, *learnables], function(*examples)
+    seeds = [torch.randn_like(value) for value in values]
+
+    def results(outputs):
+        return *outputs, *torch.autograd.grad(outputs, inputs, seeds, materialize_grads=True)
+
+    expected = results(values)
+    for fused in islice(interpreted_then_compiled(function, examples), 1 + compiles):
+        for a, b in zip(results(fused(*examples)), expected, strict=True):
+            assert_close(a, b.detach(), 1e-11, 1e-11)
+    return fused.kernel.program
 
 
 def assert_close(actual, expected, atol=1e-12, rtol=0.0):

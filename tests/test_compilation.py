@@ -6,12 +6,22 @@ import random
 import numpy as np
 import pytest
 import torch
-from support import SDE, assert_close, cpu_kernels, on_sphere, run_python, solve, unit_sphere
+from support import (
+    SDE,
+    Increments,
+    assert_close,
+    cpu_kernels,
+    on_sphere,
+    run_python,
+    solve,
+    unit_sphere,
+)
 from torch import nn
 
 import torchsde_manifold as tm
+from torchsde_manifold.engine import costs
 from torchsde_manifold.engine import routes as routes_module
-from torchsde_manifold.engine.fusion import kernels, toolchain
+from torchsde_manifold.engine.fusion import kernels, toolchain, values
 
 
 class Counting(SDE):
@@ -224,7 +234,7 @@ def test_plain_torch_compile_takes_what_cannot_be_fused(routes):
 @cpu_kernels
 def test_the_route_for_other_devices_works_on_the_cpu(monkeypatch, routes):
     """One tensor per coordinate through `torch.compile`, as a GPU gets it."""
-    for module in (kernels, routes_module):
+    for module in (kernels, routes_module, values):
         monkeypatch.setattr(module, "runs_natively", lambda device: False)
     gain, y0 = torch.tensor(0.5, requires_grad=True), on_sphere(5, 2)
     sde = tm.Diffusion(tm.Sphere(), lambda t, y: gain * y.flip(1))
@@ -239,7 +249,7 @@ def test_auto_compiles_only_when_it_pays(compilations, routes):
     sde = tm.Diffusion(lambda y: (y * y + y**6).sum(-1) - 2, lambda t, y: y.flip(1).atan())
     y0 = torch.eye(3)[[0] * 100]
     solve(sde, y0, [0, 1], 0.01, compiled="auto")
-    assert routes() == ["eager"] and not compilations
+    assert routes() == ["interpreted"] and not compilations
     for _ in range(40):
         solve(sde, y0, [0, 1], 0.01, compiled="auto")
     assert routes()[-1] == "fused" and len(compilations) == 1
@@ -249,15 +259,58 @@ def test_auto_compiles_only_when_it_pays(compilations, routes):
 
 
 @cpu_kernels
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("given_noise", [False, True])
+@pytest.mark.parametrize(("batch", "steps"), [(1, 7), (700, 30), (9000, 3)])
+def test_the_interpreter_gives_the_eager_answer(
+    batch, steps, given_noise, dtype, routes, auto_interprets
+):
+    """The sizes cross its blocks of steps and of paths, and the long steps leave stragglers."""
+    rates, y0 = torch.randn(batch, 3).to(dtype), torch.eye(3, dtype=dtype)[[0] * batch]
+    sde = tm.Diffusion(tm.Spheroid(0.5), lambda t, y: rates * y.flip(1) * t.cos() + t)
+    bm = Increments.random(steps, batch, 3, 0.02) if given_noise else None
+    ts = [0, 0.02, 0.04, 0.02 * steps]
+    interpreted, eager = (solve(sde, y0, ts, 0.02, compiled=c, bm=bm) for c in ("auto", False))
+    assert_close(interpreted, eager, 1000 * torch.finfo(dtype).eps)
+    assert routes() == ["interpreted", "eager"]
+
+
+@cpu_kernels
+def test_the_interpreter_observes_and_halves_steps(routes, auto_interprets):
+    sde, observables = (
+        tm.Diffusion(unit_sphere),
+        {"x": lambda t, y: t * y[:, 0].acos(), "t": lambda t, y: t + 0 * y[:, 0]},
+    )
+    interpreted, eager = (
+        tm.simulate(
+            sde,
+            torch.eye(3)[1],
+            [0, 0.1, 0.2],
+            observables,
+            500,
+            0.05,
+            options={"compile": c},
+            step_error=True,
+            chunk_size=200,
+        )
+        for c in ("auto", False)
+    )
+    for name in observables:
+        assert_close(interpreted.mean[name], eager.mean[name])
+        assert_close(interpreted.step_error[name], eager.step_error[name])
+    assert routes()[0] == "interpreted"
+
+
+@cpu_kernels
 @pytest.mark.parametrize("compiler", ["/no/such/compiler", "false"])
 def test_without_a_working_compiler(compiler, monkeypatch, routes):
     monkeypatch.setenv("CXX", compiler)
-    monkeypatch.setattr(routes_module, "_EAGER_ELEMENT", 1.0)
+    monkeypatch.setattr(costs, "compiling_pays", lambda *_: True)
     sde, y0 = tm.Diffusion(lambda y: (y * y + y**10).sum(-1) - 2), torch.eye(3)
-    with pytest.warns(RuntimeWarning, match="Running eagerly") as caught:
+    with pytest.warns(RuntimeWarning, match="Running without compilation") as caught:
         results = [solve(sde, y0, dt=0.01, compiled="auto") for _ in range(2)]
-    assert len(caught) == 1 and routes() == ["eager"] * 2
-    assert torch.equal(results[1], solve(sde, y0, dt=0.01))
+    assert len(caught) == 1 and routes() == ["interpreted"] * 2
+    assert_close(results[1], solve(sde, y0, dt=0.01))
     with pytest.raises(RuntimeError, match="compiler"):
         solve(sde, y0, compiled=True)
 

@@ -292,7 +292,7 @@ def test_training_never_recompiles(compilations, routes):
     small = SDE(
         lambda t, y: small.net(y) + small.context, net=nn.Linear(3, 3), constraint=unit_sphere
     )
-    for model, width in ((small, 3), (Latent(), 4)):
+    for model, width in ((small, 3), (Latent(dropout=0.1), 4)):
         optimiser = torch.optim.SGD(model.parameters(), 0.01)
         for step in range(3):
             model.context = torch.randn(20 + step, width)

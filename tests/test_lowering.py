@@ -2,16 +2,18 @@
 
 import math
 import random
+from contextlib import suppress
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_close, cpu_kernels
+from support import assert_same_with_gradients, cpu_kernels, interpreted_then_compiled
 from torch.nn import functional
 
 from torchsde_manifold.engine.fusion import toolchain
-from torchsde_manifold.engine.fusion.kernels import Fused, _cache
+from torchsde_manifold.engine.fusion.graph import CannotFuseError
+from torchsde_manifold.engine.fusion.kernels import _cache
 
 pytestmark = cpu_kernels
 
@@ -68,6 +70,7 @@ OPERATIONS = {
     "reductions": lambda a, b, w: (
         a.cumsum(1) + (a.sum(1) * b.mean(1) + b.prod(1) + a.amax(1) + b.amin(1))[:, None]
     ),
+    "spread": lambda a, b, w: a * b.var(1, keepdim=True) + (a + b).std(1, correction=0)[:, None],
     "choices": lambda a, b, w: (
         torch.where((a > 0.1) & ~(b >= 0.2), a, 0.3 * b)
         + a.clamp(-0.4, 0.6)
@@ -111,7 +114,7 @@ OPERATIONS = {
 }
 
 
-def compare(expression, batch, seed=0):
+def compare(expression, batch, seed=0, compiles=True):
     """Values, the traced autograd gradient, and the kernel's own gradients of both."""
     torch.manual_seed(seed)
     inputs = [torch.randn(shape, requires_grad=True) for shape in ((batch, 3), (batch, 3), (3, 3))]
@@ -120,25 +123,28 @@ def compare(expression, batch, seed=0):
         value = expression(a, b, inputs[2])
         return value, torch.autograd.grad(value, a, b.cos(), create_graph=True)[0]
 
-    results, seeds = [], torch.randn(2, batch, 3).unbind()
-    for version in (function, Fused(function, inputs[:2])):
-        outputs = version(*inputs[:2])
-        results.append(
-            [*outputs, *torch.autograd.grad(outputs, inputs, seeds, materialize_grads=True)]
-        )
-    for expected, actual in zip(*results, strict=True):
-        assert_close(actual, expected.detach(), 1e-11, 1e-11)
+    assert_same_with_gradients(function, inputs[:2], inputs[2:], compiles)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_operation(name):
     for batch in (37, 1, 5):
-        compare(OPERATIONS[name], batch)
+        compare(OPERATIONS[name], batch, compiles=batch == 37)
 
 
-@settings(max_examples=12)
+@settings(max_examples=50)
 @given(seed=st.integers(0, 2**20))
-def test_random_expressions(seed):
+def test_random_expressions_interpreted(seed):
+    compare_random(seed, compiles=False)
+
+
+@settings(max_examples=4)
+@given(seed=st.integers(0, 2**20))
+def test_random_expressions_compiled(seed):
+    compare_random(seed, compiles=True)
+
+
+def compare_random(seed, compiles):
     choose = random.Random(seed)
     recipe = [(choose.choice(list(OPERATIONS)), choose.randrange(2 + i)) for i in range(3)]
 
@@ -148,7 +154,7 @@ def test_random_expressions(seed):
             values.append(OPERATIONS[name](values[-1], values[other].flip(1), w).sin())
         return values[-1]
 
-    compare(expression, choose.choice([2, 17, 64]), seed)
+    compare(expression, choose.choice([2, 17, 64]), seed, compiles)
 
 
 FUNCTIONS = [
@@ -172,7 +178,6 @@ def test_elementary_functions_over_their_whole_range(dtype, instructions, monkey
     if instructions == "baseline":
         monkeypatch.setattr(toolchain, "_EXTRA_FLAGS", ((),))
         monkeypatch.setenv("TORCHSDE_MANIFOLD_CACHE", str(tmp_path))
-    _cache.clear()
     sizes = torch.cat(
         [
             torch.logspace(-30, 30, 4000),
@@ -186,8 +191,78 @@ def test_elementary_functions_over_their_whole_range(dtype, instructions, monkey
         return [f(x) for f in FUNCTIONS] + [x.clamp(-1, 1), torch.maximum(x, -x.sqrt())]
 
     info = torch.finfo(dtype)
-    for actual, expected in zip(Fused(function, [x])(x), function(x.double()), strict=True):
-        torch.testing.assert_close(
-            actual, expected.to(dtype), rtol=4 * info.eps, atol=info.tiny, equal_nan=True
-        )
+    for fused in interpreted_then_compiled(function, [x]):
+        for actual, expected in zip(fused(x), function(x.double()), strict=True):
+            torch.testing.assert_close(
+                actual, expected.to(dtype), rtol=4 * info.eps, atol=info.tiny, equal_nan=True
+            )
     _cache.clear()
+
+
+def through_matrix(function):
+    return lambda h, w: function(h[:, :9].unflatten(1, (3, 3)) + 4 * torch.eye(3))
+
+
+# Each takes a tensor (batch, 18) and a learnable vector (18,). Not all of them lower.
+LIBRARY = {
+    **{
+        name: lambda h, w, name=name: getattr(functional, name)(h * w)
+        for name in (
+            *("logsigmoid", "mish", "selu", "celu", "hardswish", "hardtanh"),
+            *("relu6", "softsign", "softshrink", "tanhshrink", "hardshrink", "glu"),
+        )
+    },
+    **{
+        name: lambda h, w, name=name: getattr(torch, name)(h.sigmoid() * w.sigmoid())
+        for name in ("logit", "erfinv", "lgamma", "sinc", "frac", "nan_to_num", "square")
+    },
+    **{
+        name: lambda h, w, name=name: getattr(torch, name)(h.exp(), w.exp())
+        for name in ("xlogy", "logaddexp", "fmax", "copysign", "float_power", "remainder")
+    },
+    **{
+        name: lambda h, w, name=name: getattr(torch, name)(h * w, dim=1)[0]
+        for name in ("var_mean", "std_mean", "aminmax", "sort", "cummax", "median", "max")
+    },
+    **{
+        name: through_matrix(getattr(torch.linalg, name))
+        for name in ("inv", "matrix_norm", "matrix_exp", "svdvals")
+    },
+    "cholesky": through_matrix(lambda m: torch.linalg.cholesky_ex(m @ m.mT)[0]),
+    "logdet": through_matrix(torch.logdet),
+    "layer_norm": lambda h, w: functional.layer_norm(h, [18], w, w.flip(0)),
+    "plain layer_norm": lambda h, w: functional.layer_norm(h, [18]),
+    "group_norm": lambda h, w: functional.group_norm(h, 3) * w,
+    "rms_norm": lambda h, w: functional.rms_norm(h, [18], w),
+    "instance_norm": lambda h, w: functional.instance_norm(h.unflatten(1, (3, 6))),
+    "batch_norm": lambda h, w: functional.batch_norm(h, w.detach(), w.detach().exp(), w),
+    "prelu": lambda h, w: functional.prelu(h, w),
+    "tanh gelu": lambda h, w: functional.gelu(h, approximate="tanh"),
+    "cosine_similarity": lambda h, w: functional.cosine_similarity(h, w[None]),
+    "cdist": lambda h, w: (
+        torch.cdist(h.unflatten(1, (6, 3)), w.view(6, 3)).detach() * h[:, :1, None]
+    ),
+    "renorm": lambda h, w: h.renorm(2, 0, 0.5),
+    "losses": lambda h, w: functional.huber_loss(h, w.expand_as(h), reduction="none"),
+    "logcumsumexp": lambda h, w: h.logcumsumexp(1),
+    "cumprod": lambda h, w: h.cumprod(1),
+    "pooling": lambda h, w: functional.avg_pool1d(h[:, None], 2),
+}
+
+
+@pytest.mark.parametrize("layer", [False, True], ids=["unrolled", "layer"])
+def test_library_functions_lower_exactly_or_not_at_all(layer):
+    """Some have a derivative that reads a saved value without a gradient, such as a mean."""
+    x, w, first = (torch.randn(s, requires_grad=True) for s in ((20, 3), (18,), (3, 18)))
+    lowered = set()
+    for name, operation in LIBRARY.items():
+
+        def function(x, operation=operation):
+            h = x @ first if layer else (x[:, :, None] * first).sum(1)
+            value = operation(h.sin(), w).reshape(len(x), -1).sin()
+            return value, torch.autograd.grad(value.sum(1), x, x[:, 0], create_graph=True)[0]
+
+        with suppress(CannotFuseError):
+            assert_same_with_gradients(function, [x], [w, first], compiles=False)
+            lowered.add(name)
+    assert lowered >= {"layer_norm", "plain layer_norm", "rms_norm", "mish", "var_mean"}

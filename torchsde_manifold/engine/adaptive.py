@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..errors import warn
 from .grid import Grid
-from .routes import Job, choose_route
+from .job import Job
+from .routes import choose_route
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 1.4
 

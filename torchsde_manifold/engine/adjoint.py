@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .job import Job
 from .loop import Integrator
 from .preparation import solver_modes
 from .randomness import RandomState, borrowed_generators
-from .routes import Job
 from .solve import report, room_for_outputs
 
 # A step's graph is many times larger than a checkpoint, so segments are shorter than √steps.

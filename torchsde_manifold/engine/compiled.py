@@ -24,7 +24,7 @@ class FusedGeometry:
             return Fused(lambda *args: [getattr(manifold, name)(*args)], examples, sketch)
 
         self._tangential, self._normal = fuse("tangential", t, dt, y, y, y), fuse("normal", t, y, y)
-        self.kernels = [self._tangential.kernel, self._normal.kernel]
+        self.tangential_kernel, self.normal_kernel = self._tangential.kernel, self._normal.kernel
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
         return self._tangential(t, dt, y, drift, noise)[0]

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..errors import ProjectionError, warn
 from .failure import explain
+from .job import Job
 from .noise import CounterNoise
 from .preparation import is_finite
 from .randomness import RandomState
-from .routes import Job, choose_route
+from .routes import choose_route
 
 _NOISE_PER_BLOCK = 2**16
 _STEPS_PER_BLOCK = 512
@@ -113,7 +114,7 @@ class Integrator:
         """The number, output slot, increments and clock of each step, made a block at a time."""
         grid, channels = self._job.grid, self._job.system.equation.channels
         size = max(1, min(_STEPS_PER_BLOCK, _NOISE_PER_BLOCK // (len(y) * max(channels, 1))))
-        fast = bool(self._route.kernels)
+        fast = any(kernel.is_built for kernel in self._route.kernels)
         for start in range(first, last, size):
             stop = min(last, start + size)
             rows = grid.clock(start, stop)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import philox
 from .fusion.graph import F32, F64, WORD, Graph, Node, Program
+from .fusion.launch import Launch
 from .fusion.native import NativeKernel
 
 
@@ -40,7 +41,8 @@ class CounterNoise:
         if fast and like.device.type == "cpu":
             out = like.new_empty(len(clock), len(like), channels)
             kernel = _noise_kernel(like.dtype, channels, self.substeps)
-            kernel.scan([out], len(like), clock, clock, range(len(clock)), self.counters(first))
+            times, slots = clock.flatten().tolist(), range(len(clock))
+            kernel.run(Launch([out], len(like), clock, times, slots, *self.counters(first)))
             return out
         first_path, first_step, keys = self.counters(first)
         paths = torch.arange(first_path, first_path + len(like), device=like.device)
@@ -108,7 +110,9 @@ class _NodeArithmetic:
 def _noise_kernel(dtype: torch.dtype, channels: int, substeps: int) -> NativeKernel:
     graph = Graph(F64 if dtype == torch.float64 else F32)
     graph.limit = math.inf
-    return NativeKernel(Program(graph, [], [increment_nodes(graph, channels, substeps)]))
+    kernel = NativeKernel(Program(graph, [], [increment_nodes(graph, channels, substeps)]))
+    kernel.build()
+    return kernel
 
 
 @cache

@@ -67,14 +67,15 @@ def build_system(
         equation = Equation(sde, names, t0, y0.detach(), channels)
         with solver_modes(y0.device):
             y = as_real(y0.detach())
-            equation.coefficients(t0, y, y.new_zeros(()).expand(len(y), equation.channels))
+            terms = equation.coefficients(t0, y, y.new_zeros(()).expand(len(y), equation.channels))
             constraint, span = equation.constraint, float(grid.knots[-1] - grid.knots[0])
             few = probe_batch(lambda points: constraint._evaluate(points, t0), y)
-            count = constraint._evaluate(few, t0).shape[1]
+            value = constraint._evaluate(few, t0)
+            count, learns = value.shape[1], any(x.requires_grad for x in (*terms, value))
             plan = inspect_constraint(constraint, few, t0, span) if count else RowPlan()
             tol = max(options.projection_tol or 0, default_tolerance(y.dtype))
             manifold = Manifold(constraint, count, plan, options.projection_iterations, tol)
-            system = System(equation, manifold, manifold, method, options)
+            system = System(equation, manifold, manifold, method, options, learns)
             equation.check_differentiable(t0, y, system.corrects_drift)
     return system
 

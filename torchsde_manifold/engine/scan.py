@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .fusion.graph import Program
 from .fusion.kernels import Sketch, lower
+from .fusion.launch import Launch
 from .fusion.native import NativeKernel
 from .fusion.tracer import Tracer
 from .grid import Grid
@@ -62,7 +63,7 @@ class Scan:
         assert isinstance(kernel, NativeKernel)
         self.kernel = kernel
         self._captured, self._parameters = tracer.scope.bind()
-        steps = min(_STEPS_PER_CALL, _OPERATIONS_PER_CALL / (len(like) * max(kernel.size, 1)))
+        steps = min(_STEPS_PER_CALL, _OPERATIONS_PER_CALL / (len(like) * max(kernel.operations, 1)))
         if not substeps:
             steps = min(steps, _GIVEN_NOISE_PER_CALL / (len(like) * channels))
         self.steps_per_call = max(1, int(steps))
@@ -81,5 +82,7 @@ class Scan:
             inputs.append(noise.increments(first, clock, y, self._channels, fast=False))
         slots = [-1] * (last - first) if out is None else grid.slots(first, last)
         arrays = [*inputs, *self._captured, final if out is None else out, final, diverged]
-        self.kernel.scan(arrays, len(y), clock, self._parameters, slots, counters)
+        self.kernel.run(
+            Launch(arrays, len(y), self._parameters, clock.flatten().tolist(), slots, *counters)
+        )
         return final, diverged.sum(dtype=torch.float64)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..errors import list_indices, warn
 from ..geometry.memory import require_memory
+from .job import Job
 from .loop import Integrator, warn_if_diverged
 from .preparation import is_finite
-from .routes import Job
 
 
 def solve(job: Job, state: Tensor, logqp: bool) -> Tensor:

@@ -29,11 +29,14 @@ class Geometry(Protocol):
 
 @dataclass(frozen=True)
 class System:
+    """`learns` is set if the user's functions were seen to use a tensor that needs a gradient."""
+
     equation: Equation
     manifold: Manifold
     geometry: Geometry
     method: str
     options: Options
+    learns: bool
 
     @property
     def corrects_drift(self) -> bool:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..engine.grid import Grid
+from ..engine.job import Job
 from ..engine.loop import Integrator
 from ..engine.noise import CounterNoise
 from ..engine.preparation import is_finite, start_time
-from ..engine.routes import Job
 from ..engine.system import System
 from .moments import Moments
 from .observables import Observables

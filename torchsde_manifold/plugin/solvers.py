@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from ..engine.adaptive import adapt_grid
 from ..engine.adjoint import solve_with_checkpoints
 from ..engine.grid import make_grid, positive_number
+from ..engine.job import Job
 from ..engine.noise import CounterNoise, GivenNoise, Noise, draw_seed
 from ..engine.options import parse_options
 from ..engine.preparation import build_system, check_state, solver_modes, starting_state
-from ..engine.routes import Job
 from ..engine.solve import solve
 from ..errors import warn
 from .torchsde_internals import BaseSDESolver, unwrap

@@ -5,14 +5,15 @@ chain of dependent operations, so several vectors of paths are interleaved to ke
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
 
-from .graph import BOOL, F32, F64, WORD, Node, Program, reachable
+from .graph import BOOL, F32, F64, MATRIX, WORD, Node, Program, arithmetic, reachable
 
-_VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W"}
+_VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
 _SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _INFIX |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
@@ -23,26 +24,42 @@ _PATTERNS = {
     "where": "{0} ? {1} : {2}",
     "cast": "{0}",
     "detach": "{0}",
+    "pack": "{0}",
 }
 
 
+# These read or write a layer as a whole, not element by element.
+_WHOLE_LAYER = {"pack", "element", "sum", "dense", "outer", "carry", "loop", "result"}
+
+
 @cache
-def _runtime() -> str:
-    return files(__package__).joinpath("runtime.hpp").read_text(encoding="utf-8")
+def _header(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 class Source:
-    """The text of a kernel, with the sizes that its caller must know."""
+    """The text of a kernel, with the sizes that its caller must know.
+
+    Attributes:
+        size: The number of statements for one vector of paths.
+        operations: The number of scalar operations for one path.
+        work: The number of vectors in which each thread keeps its layers.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
         self.size = sum(node.varying for node in live)
+        self.operations = sum(map(arithmetic, live))
         # A wide state has independent work of its own, and no registers to spare.
         width = len((program.inputs or program.outputs)[0])
         self.copies = (
             1 if width > 6 or self.size > 2500 else 2 if width > 4 or self.size > 1000 else 3
         )
+        self._stored = _stored_layers(live)
+        if self._stored:
+            self.copies = 2  # The shape of the blocks in a matrix product.
+        self.work = self.copies * sum(layer.width for layer in self._stored)
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}
         self._lines: list[str] = []
         self._done: set[Node] = set()
@@ -54,8 +71,10 @@ class Source:
         self.text = "\n".join(
             [
                 f"#define KERNEL_BITS {self._graph.real[1:]}",
-                _runtime(),
+                _header("runtime.hpp"),
                 f"constexpr int COPIES = {self.copies}, WIDTH = {self.table_width};",
+                f"constexpr i64 WORK = {self.work};",
+                _header("layers.hpp") if self._stored else "",
                 *self._lines,
                 *group,
                 _ENTRY,
@@ -81,7 +100,15 @@ class Source:
         program = self._program
         arrays = iter(range(len(program.inputs), len(program.inputs) + len(program.results())))
         live = set(program.live_nodes())
-        with self._block("static void advance(const Launch& a, const i64 first)"):
+        with self._block("static void advance(const Launch& a, const i64 first, V* work)"):
+            self._lines.append(
+                f"real* totals = a.totals + first / a.shard * {program.total_count};"
+            )
+            offset = 0
+            for layer in self._stored:
+                vector = _VECTOR_TYPES[layer.kind]
+                self._lines.append(f"{vector}* w{layer.index} = ({vector}*)work + {offset};")
+                offset += layer.width * self.copies
             for slot, leaves in enumerate(program.inputs):
                 if slot not in program.stepped:
                     self._define(leaf for leaf in leaves if leaf in live or slot in program.carried)
@@ -92,11 +119,13 @@ class Source:
                 self._define(node for nodes in program.carried.values() for node in nodes)
                 with self._block("if (const i64 slot = a.slots[step]; slot >= 0)"):
                     self._define(
-                        node for nodes in (*program.outputs, program.totals) for node in nodes
+                        node
+                        for nodes in (*program.outputs, program.totals.values())
+                        for node in nodes
                     )
                     for nodes in program.outputs:
                         self._store(next(arrays), "slot", nodes)
-                    self._store_totals(len(program.inputs) + len(program.results()) - 1)
+                    self._store_totals()
                 leaves = [leaf for slot in program.carried for leaf in program.inputs[slot]]
                 self._assign(leaves, [node for nodes in program.carried.values() for node in nodes])
             for slot in program.carried:
@@ -108,19 +137,53 @@ class Source:
                 f"store(a.arrays[{array}], {row}, {_FIRST}, a.paths, {column}, {self._ref(node)});"
             )
 
-    def _store_totals(self, array: int) -> None:
-        row = f"a.arrays[{array}].data + first / (LANES * COPIES) * {len(self._program.totals)}"
-        for column, node in enumerate(self._program.totals):
-            if not node.equals(0):
-                self._each(f"({row})[{column}] += total({_FIRST}, a.paths, {self._ref(node)});")
+    def _store_totals(self) -> None:
+        for leaf, node in self._program.totals.items():
+            if leaf.op == "parameter":  # The terms of a matrix's total have added themselves.
+                self._each(
+                    f"totals[{leaf.payload}] += total({_FIRST}, a.paths, {self._ref(node)});"
+                )
 
     def _define(self, roots: Iterable[Node]) -> None:
         for node in reachable(roots, lambda node: node.varying and node not in self._done):
             if node.op == "loop":
                 self._write_loop(node)
-            else:
-                self._each(f"{_VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+            elif node.op in ("sum", "outer"):
+                self._write_reduction(node)
+            elif not node.width:
+                self._declare(node)
+            elif node in self._stored:
+                self._write_layer(node)
             self._done.add(node)
+
+    def _declare(self, node: Node) -> None:
+        self._each(f"{_VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+
+    def _write_layer(self, node: Node) -> None:
+        if node.op == "dense":
+            (matrix, x), name = node.args, f"w{node.index}"
+            strides = (1, node.width) if node.payload else (x.width, 1)
+            sizes = ", ".join(map(str, (node.width, x.width, *strides)))
+            weights = f"a.weights + {matrix.payload.offset}"
+            self._lines.append(f"multiply<{sizes}>({weights}, w{x.index}, (real*){name});")
+        elif node.op == "pack" and len(set(node.args)) > 1:
+            for j, arg in enumerate(node.args):
+                self._each(f"{self._ref(node, j)} = {self._ref(arg)};")
+        else:
+            with self._over(node):
+                for part in reachable(node.args, lambda x: bool(x.width) and x not in self._stored):
+                    self._declare(part)
+                self._each(f"{self._ref(node)} = {self._value(node)};")
+
+    def _write_reduction(self, node: Node) -> None:
+        self._each(f"V {self._ref(node)} = {{}};")
+        if node.op == "sum":
+            with self._over(node.args[0]):
+                self._each(f"{self._ref(node)} += {self._ref(node.args[0])};")
+        else:
+            (offset, rows, columns), (left, right) = node.payload, node.args
+            factors = f"w{left.index}, w{right.index}, a.paths - first"
+            self._lines.append(f"add_outer<{rows}, {columns}>({factors}, totals + {offset});")
 
     def _value(self, node: Node) -> str:
         if node.op == "column":
@@ -129,6 +192,8 @@ class Source:
             return f"load(a.arrays[{slot}], {row}, {_FIRST}, a.paths, {column})"
         if node.op == "result":
             return self._ref(self._graph.nodes[node.args[0].payload.carries[node.payload]])
+        if node.op == "element":
+            return self._ref(node.args[0], node.payload)
         if node.op == "path":
             return f"path{node.payload}_@"
         if node.op == "step":
@@ -142,7 +207,9 @@ class Source:
         loop, count = node.payload, f"count{node.index}"
         carries, updates = self._graph.at(loop.carries), self._graph.at(loop.updates)
         for carry, initial in zip(carries, node.args, strict=False):
-            self._each(f"{_VECTOR_TYPES[carry.kind]} {self._ref(carry)} = {self._ref(initial)};")
+            with self._over(carry):
+                declared = "" if carry.width else _VECTOR_TYPES[carry.kind]
+                self._each(f"{declared} {self._ref(carry)} = {self._ref(initial)};")
         taped = carries if node.index in self._replayed else []
         for carry in taped:
             self._each(f"{_VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
@@ -164,13 +231,18 @@ class Source:
             self._assign(carries, updates)
 
     def _assign(self, targets: list[Node], values: list[Node]) -> None:
-        """All at once, since one target may be another's new value."""
+        """All at once, since a scalar may be another's new value. Layers are only running sums."""
         for target, value in zip(targets, values, strict=True):
-            self._each(f"const auto next_{self._ref(target)} = {self._ref(value)};")
+            with self._over(target):
+                name = self._ref(target) if target.width else f"const auto next_{self._ref(target)}"
+                self._each(f"{name} = {self._ref(value)};")
         for target in targets:
-            self._each(f"{self._ref(target)} = next_{self._ref(target)};")
+            if not target.width:
+                self._each(f"{self._ref(target)} = next_{self._ref(target)};")
 
-    def _ref(self, node: Node) -> str:
+    def _ref(self, node: Node, element: int | str = "j") -> str:
+        if node in self._stored:
+            return f"w{node.index}[{element} * COPIES + @]"
         if node.varying:
             return f"v{node.index}_@"
         if node.kind == WORD:
@@ -188,6 +260,13 @@ class Source:
         self._lines += self._copies_of(line)
 
     @contextmanager
+    def _over(self, node: Node) -> Iterator[None]:
+        """A loop over the elements j of a layer; nothing for a scalar."""
+        self._lines += [f"for (int j = 0; j < {node.width}; ++j) {{"] if node.width else []
+        yield
+        self._lines += ["}"] if node.width else []
+
+    @contextmanager
     def _block(self, header: str) -> Iterator[None]:
         outer = set(self._done)
         self._lines.append(header + " {")
@@ -202,9 +281,23 @@ extern "C" void run(const Launch* launch) {
   const Launch& a = *launch;
   for (i64 step = 0; step < a.steps; ++step) tabulate(a, step, a.table + step * WIDTH);
 #pragma omp parallel for schedule(guided) num_threads(a.threads) if (a.threads > 1)
-  for (i64 first = 0; first < a.paths; first += LANES * COPIES) advance(a, first);
+  for (i64 start = 0; start < a.paths; start += a.shard)
+    for (i64 first = start; first < start + a.shard && first < a.paths; first += LANES * COPIES)
+      advance(a, first, WORK ? a.work + WORK * omp_get_thread_num() : nullptr);
 }
 """
+
+
+def _stored_layers(live: list[Node]) -> dict[Node, None]:
+    """Those kept in memory. Any other is computed in the loop of the one layer that uses it."""
+    uses = Counter[Node]()
+    for node in live:
+        for arg in set(node.inputs()):
+            uses[arg] += 2 if node.op in _WHOLE_LAYER else 1
+    carries = [x for node in live if node.op == "loop" for x in node.graph.at(node.payload.carries)]
+    return dict.fromkeys(
+        x for x in (*live, *carries) if x.width and (x.op in _WHOLE_LAYER or uses[x] > 1)
+    )
 
 
 def _formula(node: Node, args: list[str]) -> str:

@@ -4,7 +4,7 @@ import heapq
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from .graph import Graph, Node, Operand, Program
+from .graph import MATRIX, Graph, Node, Operand, Program
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -71,12 +71,11 @@ def gradient_program(forward: Program, parameter_count: int) -> Program:
     ]
     found = _backpropagate(graph, pairs, lambda node: bool(node.args))
     zero = graph.constant(0, graph.real)
-    totals = [zero] * parameter_count
-    for node, cotangent in found.items():
-        if node.op == "parameter":
-            totals[node.payload] += cotangent
+    totals = {node: total for node, total in found.items() if node.op in ("parameter", "matrix")}
     outputs = [[found.get(leaf, zero) for leaf in leaves] for leaves in forward.inputs]
-    return Program(graph, [*forward.inputs, *seeds], outputs, totals=totals)
+    return Program(
+        graph, [*forward.inputs, *seeds], outputs, totals=totals, total_count=parameter_count
+    )
 
 
 def _backpropagate(
@@ -84,21 +83,39 @@ def _backpropagate(
 ) -> dict[Node, Node]:
     """The cotangent of each node at which the pass stops. Cotangents have the state's kind."""
     cotangents: dict[Node, Node] = {}
+    by_element: dict[Node, list[Node]] = {}
     queue: list[int] = []
+    zero = graph.constant(0, graph.real)
+
+    def visit(node: Node) -> None:
+        if node not in cotangents:
+            cotangents[node] = zero
+            if enter(node):
+                heapq.heappush(queue, -node.index)
 
     def add(node: Node, cotangent: Node) -> None:
         if node.tracked and not cotangent.equals(0):
-            if node not in cotangents and enter(node):
-                heapq.heappush(queue, -node.index)
-            cotangents[node] = cotangents[node] + cotangent if node in cotangents else cotangent
+            if cotangent.width and not node.width:
+                cotangent = graph.sum(cotangent)
+            visit(node)
+            cotangents[node] += cotangent
 
     for node, seed in seeds:
         add(node, seed)
     while queue:
         node = graph.nodes[-heapq.heappop(queue)]
+        if node in by_element:
+            cotangents[node] += graph.pack(by_element[node])
         cotangent = cotangents[node]
         if node.op == "result":
-            add(node.args[0], cotangent)  # This only queues the loop, which reads its results.
+            visit(node.args[0])  # The loop reads the cotangents of all its results at once.
+        elif node.op == "element":
+            layer = node.args[0]
+            by_element.setdefault(layer, [zero] * layer.width)[node.payload] = cotangent
+            visit(layer)
+        elif node.op in ("pack", "sum", "dense"):
+            for arg, pulled in _reverse_layer(graph, node, cotangent):
+                add(arg, pulled)
         elif node.op == "loop":
             for arg, pulled in _reverse_loop(graph, node, cotangents):
                 add(arg, pulled)
@@ -116,6 +133,24 @@ def _backpropagate(
     return {node: cotangent for node, cotangent in cotangents.items() if not enter(node)}
 
 
+def _reverse_layer(graph: Graph, node: Node, cotangent: Node) -> Iterable[tuple[Node, Node]]:
+    if node.op == "sum":
+        return [(node.args[0], graph.pack([cotangent] * node.args[0].width))]
+    if node.op == "dense":
+        matrix, layer = node.args
+        # As with `scale`, a discarded NaN must spoil no gradient.
+        counts = graph.sum(abs(cotangent)).call("ne", 0) | (abs(layer) < math.inf)
+        factors = [
+            cotangent,
+            counts.select(layer, 0) if any(x.varying for x in layer.args) else layer,
+        ]
+        outer = graph.outer(matrix, *(factors[::-1] if node.payload else factors))
+        return [(matrix, outer), (layer, graph.dense(matrix, cotangent, not node.payload))]
+    if len(set(node.args)) == 1:
+        return [(node.args[0], cotangent)]
+    return zip(node.args, graph.elements(cotangent), strict=True)
+
+
 def _reverse_loop(
     graph: Graph, loop: Node, cotangents: dict[Node, Node]
 ) -> Iterable[tuple[Node, Node]]:
@@ -124,7 +159,9 @@ def _reverse_loop(
     invariants = [node for node in loop.args[len(carries) :] if node.tracked]
     zero = graph.constant(0, graph.real)
     flowing = [graph.carry(graph.real, True) for _ in positions]
-    sums = [graph.carry(graph.real, True) for _ in invariants]
+    sums = [
+        graph.carry(MATRIX if x.kind == MATRIX else graph.real, True, x.width) for x in invariants
+    ]
     found = _backpropagate(
         graph,
         zip((updates[i] for i in positions), flowing, strict=True),

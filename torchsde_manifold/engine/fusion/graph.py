@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-F32, F64, BOOL, WORD = "f32", "f64", "bool", "word"
+F32, F64, BOOL, WORD, MATRIX = "f32", "f64", "bool", "word", "matrix"
 
 # Beyond this the C++ compiler takes too long, and tensor operations are efficient anyway.
 MAX_NODES = 30_000
@@ -27,21 +27,34 @@ class CannotFuseError(Exception):
 
 
 class Node:
-    """One scalar.
+    """One scalar, or one layer of a network.
 
     Attributes:
+        width: The length of a layer; zero for a scalar. Operations broadcast scalars over layers.
         varying: It differs between paths. Other nodes are computed once a step.
         tracked: It depends on an input that needs a gradient.
         inside: It depends on the state of a loop.
     """
 
-    __slots__ = ("args", "graph", "index", "inside", "kind", "op", "payload", "tracked", "varying")
+    __slots__ = (
+        "args",
+        "graph",
+        "index",
+        "inside",
+        "kind",
+        "op",
+        "payload",
+        "tracked",
+        "varying",
+        "width",
+    )
     graph: "Graph"
     index: int
     op: str
     kind: str
     args: tuple["Node", ...]
     payload: Any
+    width: int
     varying: bool
     tracked: bool
     inside: bool
@@ -56,6 +69,10 @@ class Node:
         model = if_true if isinstance(if_true, Node) else if_false
         assert isinstance(model, Node)
         return self.graph.where(self, model.like(if_true), model.like(if_false))
+
+    def inputs(self) -> list["Node"]:
+        """Its arguments, and for a loop its updates too."""
+        return [*self.args, *(self.graph.at(self.payload.updates) if self.op == "loop" else ())]
 
     def equals(self, value: float) -> bool:
         return self.op == "constant" and self.payload == value
@@ -128,6 +145,14 @@ class Loop(NamedTuple):
     replays: int | None
 
 
+class Matrix(NamedTuple):
+    """The payload of a matrix leaf: where it lies, row by row, among the shared parameters."""
+
+    offset: int
+    rows: int
+    columns: int
+
+
 class Graph:
     """Nodes in an order in which they can be computed. `real` is the kind of the state."""
 
@@ -136,6 +161,7 @@ class Graph:
         self.limit: float = MAX_NODES
         self.nodes: list[Node] = []
         self._known: dict[tuple[Any, ...], Node] = {}
+        self._elements: dict[Node, list[Node]] = {}
 
     def signature(self) -> tuple[Any, ...]:
         return self.real, *self._known
@@ -179,6 +205,8 @@ class Graph:
             return node
         if node.op == "constant":
             return self.constant(node.payload, kind)
+        if node.op == "element":
+            return self.elements(self.cast(node.args[0], kind))[node.payload]
         if node.kind == BOOL:
             return self.where(node, self.constant(1, kind), self.constant(0, kind))
         return node.call("ne", 0) if kind == BOOL else self.apply("cast", node, kind=kind)
@@ -186,6 +214,8 @@ class Graph:
     def detach(self, node: Node) -> Node:
         if not node.tracked:
             return node
+        if node.op == "element":
+            return self.elements(self.detach(node.args[0]))[node.payload]
         detached = self.apply("detach", node)
         detached.tracked = False
         return detached
@@ -194,9 +224,52 @@ class Graph:
         """A value that mixes paths. It is an error only if a result depends on it."""
         return self.leaf("coupled", kind, None, varying=True)
 
-    def carry(self, kind: str, tracked: bool) -> Node:
+    def layer_of(self, scalars: list[Node]) -> Node | None:
+        """The layer whose elements these are, if there is one."""
+        first = scalars[0]
+        whole = first.op == "element" and self._elements[first.args[0]] == scalars
+        return first.args[0] if whole else None
+
+    def pack(self, scalars: list[Node]) -> Node:
+        """A layer of these scalars."""
+        return self.layer_of(scalars) or self._intern(
+            ("pack", *_indices(scalars)),
+            "pack",
+            scalars[0].kind,
+            tuple(scalars),
+            None,
+            len(scalars),
+        )
+
+    def elements(self, layer: Node) -> list[Node]:
+        if layer not in self._elements:
+            # They cost nothing unless they are used, so they count as one node.
+            self._intern(("elements", layer.index), "elements", layer.kind, (), None)
+            self._elements[layer] = [
+                self._append("element", layer.kind, (layer,), i, 0) for i in range(layer.width)
+            ]
+        return self._elements[layer]
+
+    def sum(self, layer: Node) -> Node:
+        return self._intern(("sum", layer.index), "sum", layer.kind, (layer,), None, 0)
+
+    def dense(self, matrix: Node, layer: Node, transposed: bool) -> Node:
+        """The product of a matrix leaf, or of its transpose, with a layer."""
+        width = matrix.payload.columns if transposed else matrix.payload.rows
+        key = ("dense", matrix.index, layer.index, transposed)
+        return self._intern(key, "dense", self.real, (matrix, layer), transposed, width)
+
+    def outer(self, matrix: Node, left: Node, right: Node) -> Node:
+        """An outer product of layers, summed over the paths, as a term of `matrix`'s gradient.
+
+        A native kernel adds it in place, so no two of these may be merged into one.
+        """
+        key = ("outer", len(self.nodes))
+        return self._intern(key, "outer", MATRIX, (left, right), matrix.payload, 0)
+
+    def carry(self, kind: str, tracked: bool, width: int = 0) -> Node:
         node = self.leaf("carry", kind, len(self.nodes), varying=True, tracked=tracked)
-        node.inside = True
+        node.inside, node.width = True, width
         return node
 
     def loop(
@@ -215,13 +288,13 @@ class Graph:
         payload = Loop(
             _indices(carries), _indices(updates), limit, replays.index if replays else None
         )
-        loop = self._intern(("loop", payload, _indices(args)), "loop", self.real, args, payload)
+        loop = self._intern(("loop", payload, _indices(args)), "loop", self.real, args, payload, 0)
         loop.varying = True
         return [self.result(loop, position) for position in range(len(carries))]
 
     def result(self, loop: Node, position: int) -> Node:
-        kind = self.nodes[loop.payload.carries[position]].kind
-        return self._intern(("result", loop.index, position), "result", kind, (loop,), position)
+        carry, key = self.nodes[loop.payload.carries[position]], ("result", loop.index, position)
+        return self._intern(key, "result", carry.kind, (loop,), position, carry.width)
 
     def at(self, indices: Iterable[int]) -> list[Node]:
         return [self.nodes[index] for index in indices]
@@ -254,21 +327,34 @@ class Graph:
         return None
 
     def _intern(
-        self, key: tuple[Any, ...], op: str, kind: str, args: tuple[Node, ...], payload: Any
+        self,
+        key: tuple[Any, ...],
+        op: str,
+        kind: str,
+        args: tuple[Node, ...],
+        payload: Any,
+        width: int | None = None,
     ) -> Node:
         node = self._known.get(key)
         if node is None:
-            if len(self.nodes) >= self.limit:
+            if len(self._known) >= self.limit:
                 raise CannotFuseError("it takes too many scalar operations for one kernel")
-            node = self._known[key] = Node()
-            node.graph, node.index, node.op, node.kind = self, len(self.nodes), op, kind
-            node.args, node.payload = args, payload
-            varying = tracked = inside = False
-            for arg in args:
-                varying, tracked = varying or arg.varying, tracked or arg.tracked
-                inside = inside or arg.inside
-            node.varying, node.tracked, node.inside = varying, tracked and kind != BOOL, inside
-            self.nodes.append(node)
+            node = self._known[key] = self._append(op, kind, args, payload, width)
+        return node
+
+    def _append(
+        self, op: str, kind: str, args: tuple[Node, ...], payload: Any, width: int | None
+    ) -> Node:
+        node = Node()
+        node.graph, node.index, node.op, node.kind = self, len(self.nodes), op, kind
+        node.args, node.payload = args, payload
+        varying, tracked, inside, widest = bool(width), False, False, 0
+        for arg in args:
+            varying, tracked = varying or arg.varying, tracked or arg.tracked
+            inside, widest = inside or arg.inside, widest or arg.width
+        node.varying, node.tracked, node.inside = varying, tracked and kind != BOOL, inside
+        node.width = widest if width is None else width
+        self.nodes.append(node)
         return node
 
 
@@ -281,7 +367,8 @@ class Program:
         outputs: For each output tensor, its columns. They are stored at the steps asked for.
         carried: Inputs that the next step sees replaced by these nodes. Their final values are
             outputs too.
-        totals: Values that are summed over paths.
+        totals: For parameter and matrix leaves, values that are summed over paths.
+        total_count: The length of the vector that they are written to, each at its leaf's place.
         stepped: Inputs that have a new row for each step.
     """
 
@@ -289,11 +376,12 @@ class Program:
     inputs: list[list[Node]]
     outputs: list[list[Node]]
     carried: dict[int, list[Node]] = field(default_factory=dict)
-    totals: list[Node] = field(default_factory=list)
+    totals: dict[Node, Node] = field(default_factory=dict)
+    total_count: int = 0
     stepped: tuple[int, ...] = ()
 
     def results(self) -> list[list[Node]]:
-        return [*self.outputs, *self.carried.values(), self.totals]
+        return [*self.outputs, *self.carried.values(), [*self.totals.values()]]
 
     def signature(self) -> tuple[Any, ...]:
         groups = tuple(_indices(group) for group in (*self.inputs, *self.results()))
@@ -304,6 +392,13 @@ class Program:
         live = reachable(node for group in self.results() for node in group)
         updates = [i for node in live if node.op == "loop" for i in node.payload.updates]
         return reachable([*live, *self.graph.at(updates)])
+
+
+def arithmetic(node: Node) -> int:
+    """Roughly the number of scalar operations that a node stands for."""
+    if node.op in ("dense", "outer"):  # Their multiply-adds are several times cheaper.
+        return (node.width or node.args[0].width) * node.args[1].width // 8
+    return max(node.width, 1) if node.varying else 0
 
 
 def reachable(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda _: True) -> list[Node]:

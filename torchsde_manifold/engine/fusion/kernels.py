@@ -14,15 +14,12 @@ from .graph import Program
 from .native import NativeKernel
 from .portable import PortableKernel
 from .tracer import Tracer
+from .values import runs_natively
 
 Kernel = NativeKernel | PortableKernel
 
 _CACHE_SIZE = 256
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
-
-
-def runs_natively(device: torch.device) -> bool:
-    return device.type == "cpu"
 
 
 class Lowered:
@@ -32,13 +29,19 @@ class Lowered:
         self.forward = backend(program)
         self._parameter_count = parameter_count
 
-    @cached_property
+    @property
     def backward(self) -> Kernel:
-        return type(self.forward)(self._gradient)
+        if self.forward.is_built:
+            self._backward.build()
+        return self._backward
 
     @cached_property
     def differentiable_backward(self) -> Kernel:
         return PortableKernel(self._gradient, compiled=False)
+
+    @cached_property
+    def _backward(self) -> Kernel:
+        return type(self.forward)(self._gradient)
 
     @cached_property
     def _gradient(self) -> Program:

@@ -24,6 +24,7 @@ Shape = tuple[int, ...]
 class Storage:
     cells: Cells
     inner: int | None  # The stride from one path to the next; None if all paths share the cells.
+    is_byproduct: bool = False  # A later result of its operator, such as a normalisation's mean.
 
 
 @lru_cache(maxsize=4096)

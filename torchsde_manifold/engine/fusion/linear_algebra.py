@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .graph import MAX_NODES, CannotFuseError, Node
+from .layers import apply_matrix, suits_a_layer
 from .layout import Cells
 from .pointwise import RULES, add, rule
 from .structural import balanced
@@ -29,8 +30,6 @@ def _contract(scope: Scope, a: Value, b: Value, labels: str) -> Block:
     if batch_label == "k":
         unknown = scope.graph.coupled(scope.kind(a.dtype))
         return scope.filled(unknown, [sizes[name] for name in out], None, a.dtype)
-    if math.prod(sizes.values()) > MAX_NODES // 8 * (1 if axis is None else scope.batch):
-        raise CannotFuseError(f"a product of {tuple(a.shape)} and {tuple(b.shape)} is too large")
 
     def arranged(x: Value, names: str) -> Cells:
         cells = scope.read(x, names.find(batch_label) if batch_label in names else None)
@@ -38,6 +37,21 @@ def _contract(scope: Scope, a: Value, b: Value, labels: str) -> Block:
         missing = tuple(i for i, name in enumerate(out) if name not in names)
         return np.expand_dims(cells.transpose(order), missing)
 
+    for (matrix, names), other in (operands, operands[::-1]):
+        shared = batch_label not in names and sizes.get("b", 1) == 1
+        if (
+            shared
+            and all(sizes.values())
+            and isinstance(matrix, Tensor)
+            and suits_a_layer(scope, matrix)
+        ):
+            cells = apply_matrix(scope, matrix, names[-1] != "k", arranged(*other))
+            own = [out.index(name) for name in names if name not in other[1]]
+            return scope.block(
+                (cells.swapaxes(-1, own[0]) if own else cells)[..., 0], axis, a.dtype
+            )
+    if math.prod(sizes.values()) > MAX_NODES // 8 * (1 if axis is None else scope.batch):
+        raise CannotFuseError(f"a product of {tuple(a.shape)} and {tuple(b.shape)} is too large")
     products = arranged(a, left) * arranged(b, right)
     result = np.empty(products.shape[:-1], object)
     for index in np.ndindex(result.shape):

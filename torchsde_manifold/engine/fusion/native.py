@@ -3,7 +3,7 @@
 import ctypes
 from array import array
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import torch
@@ -12,25 +12,39 @@ from torch import Tensor
 from . import toolchain
 from .cpp import Source
 from .graph import F64, Program
+from .interpreter import Interpreter
+from .launch import Launch
 
 # Below this many scalar operations, waking a second thread costs more than it saves.
 _PARALLEL_WORK = 300_000
-_ONLY_SLOT = array("q", [0])
+# Each shard of the batch sums into a row of its own. Short sums are accurate, and few rows cheap.
+_ROOM_FOR_TOTALS = 2**15
+_GROUPS_PER_SHARD = 256
 
 
 class NativeKernel:
+    """It is interpreted until it is built."""
+
     def __init__(self, program: Program) -> None:
         self.program = program
         self._source = Source(program)
         self._dtype = torch.float64 if program.graph.real == F64 else torch.float32
         self._library: ctypes.CDLL | None = None
-        self.size = self._source.size
+        self.operations = self._source.operations
+
+    @property
+    def is_built(self) -> bool:
+        return self._library is not None
 
     def build_time(self) -> float:
         """A guess, in seconds, at what `build` would take."""
-        if self._library is not None or toolchain.is_cached(self._source.text):
+        if self.is_built or toolchain.is_cached(self._source.text):
             return 0.0
-        return 0.2 + 5e-4 * self.size * self._source.copies
+        return 0.2 + 5e-4 * self._source.size * self._source.copies
+
+    def interpreting_time(self, paths: int) -> float:
+        """A guess, in seconds, at what one step would take without `build`."""
+        return 6e-7 * self._source.size + 6e-10 * paths * self.operations
 
     def build(self) -> None:
         if self._library is None:
@@ -41,73 +55,62 @@ class NativeKernel:
                     routine = _vector_routine(op, self._dtype, lanes)
                     ctypes.c_void_p.in_dll(library, f"vector_{op}").value = routine
             library.run.argtypes, library.run.restype = [ctypes.c_void_p], None
-            self._group, self._library = lanes * self._source.copies, library
+            self._lanes, self._library = lanes, library
 
     def __call__(
         self, inputs: Sequence[Tensor], clock: Sequence[Tensor], parameters: Tensor
     ) -> list[Tensor]:
         """One step. Returns the outputs, then the totals if the program has any."""
-        self.build()
         inputs = [x.resolve_neg() for x in inputs]
         model, program = inputs[0], self.program
         paths = model.shape[0]
         outputs = [model.new_empty(paths, len(nodes)) for nodes in program.outputs]
-        if program.totals:
-            outputs.append(model.new_zeros(-(-paths // self._group), len(program.totals)))
-        times = array("d", [time.item() for time in clock])
-        self._launch([*inputs, *outputs], paths, 1, parameters, _address(times), 0, _ONLY_SLOT)
-        if program.totals:
-            outputs[-1] = outputs[-1].sum(0, dtype=torch.float64)
-        return outputs
+        launch = Launch([*inputs, *outputs], paths, parameters, [t.item() for t in clock], [0])
+        totals = self.run(launch)
+        return outputs if totals is None else [*outputs, totals]
 
-    def scan(
-        self,
-        arrays: Sequence[Tensor],
-        paths: int,
-        clock: Tensor,
-        parameters: Tensor,
-        slots: Sequence[int],
-        counters: tuple[int, int, Sequence[int]],
-    ) -> None:
-        """A step for each row of `clock`, writing into the outputs among `arrays`.
-
-        Args:
-            arrays: Inputs, outputs and final carried values.
-            slots: For each step, the row of the outputs that it fills, or -1.
-            counters: The first path, the first step and the round keys of the noise.
-        """
-        self.build()
-        steps, width = clock.shape
-        self._launch(arrays, paths, steps, parameters, clock.data_ptr(), width, slots, *counters)
-
-    def _launch(
-        self,
-        arrays: Sequence[Tensor],
-        paths: int,
-        steps: int,
-        parameters: Tensor,
-        clock: int,
-        clock_width: int,
-        slots: Sequence[int],
-        first_path: int = 0,
-        first_step: int = 0,
-        keys: Sequence[int] = (),
-    ) -> None:
-        assert self._library is not None
-        threads = torch.get_num_threads() if paths * steps * self.size > _PARALLEL_WORK else 1
-        table = array("d", bytes(8 * steps * self._source.table_width))
-        slot_array, key_array = array("q", slots), array("q", keys)
-        # The layout of `Launch` in runtime.hpp.
-        fields = [paths, steps, threads, first_path, first_step, clock_width, parameters.data_ptr()]
-        fields += [clock, _address(slot_array), _address(key_array), _address(table)]
-        for x in arrays:
+    def run(self, launch: Launch) -> Tensor | None:
+        """Fill the outputs among the arrays. Returns the totals, if the program has any."""
+        for x in launch.arrays:
             if x.dtype != self._dtype or not x.is_cpu:
                 raise TypeError(f"A CPU kernel for {self._dtype} got {x.dtype} on {x.device}.")
+        if self._library is None:
+            return self._interpreter.run(launch)
+        paths, steps, source = launch.paths, len(launch.slots), self._source
+        threads = torch.get_num_threads() if paths * steps * self.operations > _PARALLEL_WORK else 1
+        shard, model = self._shard(paths, threads), launch.arrays[0]
+        weights = work = totals = launch.parameters  # Any address will do for those not used.
+        if source.work:
+            weights, work = (
+                weights.to(self._dtype),
+                model.new_empty(threads, source.work, self._lanes),
+            )
+        if count := self.program.total_count:
+            totals = model.new_zeros(-(-paths // shard), count)
+        clock, table = array("d", launch.clock), array("d", bytes(8 * steps * source.table_width))
+        slots, keys = array("q", launch.slots), array("q", launch.keys)
+        # The layout of `Launch` in runtime.hpp.
+        fields = [paths, steps, threads, launch.first_path, launch.first_step, len(clock) // steps]
+        fields += [shard, _address(clock), _address(slots), _address(keys), _address(table)]
+        fields += [x.data_ptr() for x in (launch.parameters, weights, work, totals)]
+        for x in launch.arrays:
             fields += (
                 (x.data_ptr(), *x.stride()) if x.dim() == 3 else (x.data_ptr(), 0, *x.stride())
             )
-        launch = array("q", fields)
-        self._library.run(_address(launch))
+        packed = array("q", fields)
+        self._library.run(_address(packed))
+        return totals.sum(0, dtype=torch.float64) if count else None
+
+    @cached_property
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self.program)
+
+    def _shard(self, paths: int, threads: int) -> int:
+        group, count = self._lanes * self._source.copies, self.program.total_count
+        if not count:
+            return group
+        rows = threads * max(1, _ROOM_FOR_TOTALS // (count * threads))
+        return group * min(_GROUPS_PER_SHARD, -(-paths // (group * rows)))
 
 
 def _address(values: "array[int] | array[float]") -> int:

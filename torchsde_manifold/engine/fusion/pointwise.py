@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .graph import BOOL, CannotFuseError, Node
+from .layers import layer_width, layerwise, shared_layer
 from .values import Block, Scope, Value, elementwise
 
 Rule = Callable[..., Any]
@@ -62,7 +63,15 @@ def pointwise(
     rank = max(x.ndim for x in tensors)
     axis = scope.common_axis(tensors, rank)
 
+    width = 0 if axis == rank - 1 else layer_width(tensors)
+
     def read(x: Any, wanted: torch.dtype) -> Any:
+        if (
+            width
+            and wanted == scope.dtype
+            and (vector := shared_layer(scope, x, width)) is not None
+        ):
+            return vector
         if isinstance(x, (Block, Tensor)):
             return scope.read(x, None if axis is None else axis - rank + x.ndim, wanted)
         # Folding the user's own factor of zero would hide a NaN in the other factor.
@@ -71,7 +80,8 @@ def pointwise(
     arrays = [read(x, dtype) for x in operands]
     if condition is not None:
         arrays.insert(0, read(condition, torch.bool))
-    return scope.block(elementwise(function, *arrays), axis, torch.bool if predicate else dtype)
+    cells = layerwise(function, arrays, width) if width else elementwise(function, *arrays)
+    return scope.block(cells, axis, torch.bool if predicate else dtype)
 
 
 def power(x: Node, exponent: float) -> Node:

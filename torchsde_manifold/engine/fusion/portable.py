@@ -4,6 +4,7 @@ Every operation is then pointwise, so `torch.compile` fuses the code between two
 kernel on any device. Uncompiled, it is differentiable, which gives second derivatives.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import BOOL, F32, F64, Node, Program, reachable
+from .graph import BOOL, F32, F64, MATRIX, Node, Program, reachable
 
 _DTYPES = {F32: torch.float32, F64: torch.float64, BOOL: torch.bool}
 _INDUCTOR_SECONDS = 20.0
@@ -19,6 +20,18 @@ _INDUCTOR_SECONDS = 20.0
 
 def _scale(cotangent: Tensor, factor: Tensor) -> Tensor:
     return cotangent * torch.where((cotangent == 0) & ~factor.isfinite(), 0.0, factor)
+
+
+def _pack(*scalars: Tensor) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*scalars)).reshape(len(scalars), -1)
+
+
+def _dense(matrix: Tensor, layer: Tensor, transposed: bool) -> Tensor:
+    return (matrix.T if transposed else matrix) @ layer
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return torch.einsum("ib,jb->ij", left, right)
 
 
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
@@ -29,12 +42,20 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "min": torch.minimum,
     "rint": torch.round,
     "scale": _scale,
+    # A layer has shape (width, batch). Its batch may be one, where no path differs.
+    "pack": _pack,
+    "sum": lambda layer: layer.sum(0),
+    "element": operator.getitem,
+    "dense": _dense,
+    "outer": _outer,
 }
 
 Known = dict[Node, Tensor]
 
 
 class PortableKernel:
+    is_built = True
+
     def __init__(self, program: Program, compiled: bool = True) -> None:
         self.program, self._compiled = program, compiled
         self._live = program.live_nodes()
@@ -42,6 +63,9 @@ class PortableKernel:
 
     def build_time(self) -> float:
         return 0.0 if self._stretches else _INDUCTOR_SECONDS
+
+    def interpreting_time(self, paths: int) -> float:
+        return math.inf
 
     def build(self) -> None:
         """Nothing to do: `torch.compile` works at the first call."""
@@ -58,6 +82,11 @@ class PortableKernel:
                 known[node] = clock[node.payload].to(parameters)
             elif node.op == "parameter":
                 known[node] = parameters[node.payload]
+            elif node.op == "matrix":
+                offset, rows, columns = node.payload
+                known[node] = (
+                    parameters[offset : offset + rows * columns].to(inputs[0]).view(rows, columns)
+                )
             elif node.op == "constant":
                 known[node] = parameters.new_full((), node.payload, dtype=_DTYPES[node.kind])
         tapes: dict[int, list[Known]] = {}
@@ -69,8 +98,15 @@ class PortableKernel:
             self._evaluate([node for nodes in self.program.results() for node in nodes], known)
         )
         outputs = [torch.stack([next(values).expand(paths) for _ in nodes], 1) for nodes in groups]
-        if self.program.totals:
-            outputs.append(torch.stack([x.expand(paths).sum() for x in values]).to(parameters))
+        if self.program.total_count:
+            totals = torch.zeros_like(parameters)
+            for leaf, x in zip(self.program.totals, values, strict=True):
+                if leaf.op == "matrix":
+                    offset, rows, columns = leaf.payload
+                    totals[offset : offset + rows * columns] = x.flatten()
+                else:
+                    totals[leaf.payload] = x.expand(paths).sum()
+            outputs.append(totals)
         return outputs
 
     def _run_loop(
@@ -80,13 +116,22 @@ class PortableKernel:
         args = [arg for arg in node.args if arg.op != "loop"]
         known.update(zip(args, self._evaluate(args, known), strict=True))
         carries, updates = graph.at(loop.carries), graph.at(loop.updates)
-        values = [known[arg].expand(paths).contiguous() for arg in args[: len(carries)]]
+
+        def spread(values: Sequence[Tensor]) -> list[Tensor]:
+            return [
+                x
+                if carry.kind == MATRIX
+                else x.expand(*[carry.width] * bool(carry.width), paths).contiguous()
+                for carry, x in zip(carries, values, strict=True)
+            ]
+
+        values = spread([known[arg] for arg in node.args[: len(carries)]])
         tape = tapes[node.index] = []
         for replayed in [{}] * loop.limit if loop.replays is None else tapes[loop.replays][::-1]:
             if loop.replays is None and not values[0].any():
                 break
             tape.append(dict(zip(carries, values, strict=True)))
-            values = [x.expand(paths) for x in self._evaluate(updates, known | replayed | tape[-1])]
+            values = spread(self._evaluate(updates, known | replayed | tape[-1]))
         known.update((graph.result(node, i), value) for i, value in enumerate(values))
 
     def _evaluate(self, targets: list[Node], known: Known) -> Sequence[Tensor]:
@@ -105,6 +150,7 @@ class PortableKernel:
         names = {node: code.placeholder(f"x{node.index}") for node in sources}
         for node in steps:
             args = tuple(names[arg] for arg in node.args)
+            args += (node.payload,) * (node.op in ("element", "dense"))
             if node.op == "cast":
                 names[node] = code.call_method("to", (*args, _DTYPES[node.kind]))
             else:

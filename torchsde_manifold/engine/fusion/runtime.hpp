@@ -5,6 +5,7 @@ typedef long long i64;
 typedef unsigned long long u64;
 typedef unsigned int u32;
 #define INLINE static inline __attribute__((always_inline))
+#define SEPARATE __attribute__((noinline))
 
 #if defined(__AVX512F__)
 #define BYTES 64
@@ -65,14 +66,19 @@ struct Array {
 
 struct Launch {
   i64 paths, steps, threads, first_path, first_step, clock_width;
-  const double *parameters, *clock;
+  i64 shard;  // So many paths in a row go to one thread, and share one row of totals.
+  const double* clock;
   const i64 *slots, *keys;
   real* table;
+  const double* parameters;
+  const real* weights;  // The parameters again, in the precision of the state.
+  V* work;
+  real* totals;
   Array arrays[1];
 };
 
 // Lanes past the end of the batch repeat its last path.
-static __attribute__((noinline)) V load(const Array& a, i64 step, i64 first, i64 paths, int column) {
+static SEPARATE V load(const Array& a, i64 step, i64 first, i64 paths, int column) {
   const real* data = a.data + step * a.step + column * a.column;
   EACH_LANE(data[(first + i < paths ? first + i : paths - 1) * a.path])
 }
@@ -88,7 +94,7 @@ INLINE void store(const Array& a, i64 step, i64 first, i64 paths, int column, V 
     for (int i = 0; i < paths - first; ++i) data[i * a.path] = x[i];
 }
 
-static __attribute__((noinline)) real total(i64 first, i64 paths, V x) {
+static SEPARATE real total(i64 first, i64 paths, V x) {
   real sum = 0;
   for (int i = 0; i < LANES && first + i < paths; ++i) sum += x[i];
   return sum;
@@ -275,5 +281,11 @@ template <int QUARTERS> INLINE V turn(V x) {
 }
 INLINE V op_sin_turn(V x) { return turn<0>(x); }
 INLINE V op_cos_turn(V x) { return turn<1>(x); }
+
+#ifdef _OPENMP
+extern "C" int omp_get_thread_num();
+#else
+INLINE int omp_get_thread_num() { return 0; }
+#endif
 
 extern "C" int lanes() { return LANES; }

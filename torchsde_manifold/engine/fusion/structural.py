@@ -27,6 +27,11 @@ def balanced(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> No
     return combine(balanced(combine, nodes[:middle]), balanced(combine, nodes[middle:]))
 
 
+def _sum(nodes: list[Node]) -> Node:
+    layer = nodes[0].graph.layer_of(nodes)
+    return balanced(operator.add, nodes) if layer is None else layer.graph.sum(layer)
+
+
 def _dims(dims: Dims, rank: int) -> list[int]:
     listed = [dims] if isinstance(dims, int) else list(dims or range(rank))
     return [dim % rank for dim in listed] if rank else []
@@ -121,9 +126,9 @@ def _running(combine: Any, scope: Scope, x: Value, dim: int, dtype: Any = None) 
 
 
 RULES.update(
-    sum=partial(_arithmetic, partial(balanced, operator.add), 0),
+    sum=partial(_arithmetic, _sum, 0),
     prod=partial(_arithmetic, partial(balanced, operator.mul), 1),
-    mean=partial(_arithmetic, lambda nodes: balanced(operator.add, nodes) / len(nodes), math.nan),
+    mean=partial(_arithmetic, lambda nodes: _sum(nodes) / len(nodes), math.nan),
     amax=partial(_arithmetic, partial(_extreme, "max"), math.nan),
     amin=partial(_arithmetic, partial(_extreme, "min"), math.nan),
     max=partial(_first_extreme, "max"),
@@ -133,6 +138,19 @@ RULES.update(
     cumsum=partial(_running, operator.add),
     cumprod=partial(_running, operator.mul),
 )
+
+
+@rule("var")
+def _variance(
+    scope: Scope, x: Value, dim: Dims = None, correction: float | None = None, keepdim: bool = False
+) -> Block:
+    mean = RULES["mean"](scope, x, dim, True)
+    deviation = RULES["sub"](scope, x, mean)
+    squares = RULES["mul"](scope, deviation, deviation)
+    lost = 1 if correction is None else correction
+    return _reduction(
+        scope, squares, dim, keepdim, lambda nodes: _sum(nodes) / max(0, len(nodes) - lost), x.dtype
+    )
 
 
 @rule("linalg_vector_norm")

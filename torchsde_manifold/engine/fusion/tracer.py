@@ -8,7 +8,7 @@ Whatever a kernel could not repeat exactly raises `CannotFuseError`.
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,8 +166,9 @@ class Tracer(internals.DispatchMode):
             self.refuse("it turns the state or the time into a Python value, or branches on one")
         if op.mutates and not op.in_place:
             self.refuse(f"it calls `{func}`")
-        values = _map_tensors(self._unwrap, args)
-        options = {key: _map_tensors(self._unwrap, value) for key, value in kwargs.items()}
+        unwrap = partial(self._unwrap, for_derivative="backward" in op.name)
+        values = _map_tensors(unwrap, args)
+        options = {key: _map_tensors(unwrap, value) for key, value in kwargs.items()}
         if op.name not in RULES or (op.is_composite and not op.in_place):
             if op.in_place:
                 self.refuse(f"`{func}` has no scalar form")
@@ -183,6 +184,8 @@ class Tracer(internals.DispatchMode):
         if writes and not (op.in_place and address(tensors[0]) in scope.writable):
             self.refuse("it changes one of its tensors in place")
         if self._decomposing and any(x.requires_grad for x in tensors):
+            if not writes and func(*args, **kwargs) is args[0]:  # Such as an idle `to`.
+                return args[0]
             self.refuse(f"`{func}` has no scalar form for learnable arguments")
         recipe: Hashable
         if op.name == "lift_fresh":
@@ -239,7 +242,11 @@ class Tracer(internals.DispatchMode):
                 result = internals.decompose(func, args, kwargs)
             if result is NotImplemented:
                 self.refuse(f"`{func}` has no scalar form")
-            return _map_tensors(lambda x: self._wrap(self._unwrap(x)), result)
+            result = _map_tensors(lambda x: self._wrap(self._unwrap(x)), result)
+            for x in _tensors_in([result])[1:]:
+                if isinstance(x, Symbolic) and "backward" not in _describe(func).name:
+                    x.cells.is_byproduct = True
+            return result
         finally:
             self._decomposing = outer
 
@@ -249,13 +256,15 @@ class Tracer(internals.DispatchMode):
         if self.differentiable and internals.has_custom_backward(x):
             self.refuse("it has a custom autograd function")
 
-    def _unwrap(self, x: Tensor) -> Block | Tensor:
+    def _unwrap(self, x: Tensor, for_derivative: bool = False) -> Block | Tensor:
         if not isinstance(x, Symbolic):
             return x
         self._require_ordinary(x)
         cells = np.asarray(x.cells.cells[x.places], dtype=object)
-        # Gradients flow exactly where autograd would let them.
-        flows = self._decomposing or (x.requires_grad and torch.is_grad_enabled())
+        # Gradients flow exactly where autograd would let them. It saves by-products without
+        # their gradient, but its second derivatives still allow for them.
+        tracked = x.requires_grad or (for_derivative and x.cells.is_byproduct)
+        flows = self._decomposing or (tracked and torch.is_grad_enabled())
         if self.differentiable and not flows:
             cells = elementwise(self.scope.graph.detach, cells)
         return Block(cells, x.axis, x.layout_key[0], x.dtype)

@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .graph import BOOL, F32, F64, CannotFuseError, Graph, Node
+from .graph import BOOL, F32, F64, MATRIX, CannotFuseError, Graph, Matrix, Node
 from .layout import Cells, Shape, collapse
 
 _KINDS = {torch.float32: F32, torch.float64: F64, torch.bool: BOOL}
 _LITERALS = {0, 1, -1, 2, -2, 0.5, math.inf, -math.inf}
-_MAX_PARAMETERS = 4096
+_MAX_UNROLLED = 4096
+# Larger networks leave the cache, and torch multiplies their matrices faster.
+_MAX_PARAMETERS = 2**22
 # Up to this batch size, an axis of that length may well be a coincidence.
 _SMALL_BATCH = 16
 
@@ -43,6 +45,10 @@ def elementwise(function: Callable[..., Node], *arrays: Any) -> Cells:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
+def runs_natively(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
 def address(x: Tensor) -> int:
     return x.untyped_storage().data_ptr() if x.layout == torch.strided else id(x)
 
@@ -61,7 +67,8 @@ class Scope:
         self.inputs: list[list[Node]] = []
         self.per_path: list[tuple[Tensor, int]] = []
         self.shared: list[tuple[Tensor, int | None] | float] = []
-        self.parameter_count = 0
+        self.parameter_count = self._unrolled = 0
+        self.has_layers = runs_natively(like.device)
         self.needs_gradient = False
         self._captured: dict[Hashable, Cells] = {}
         self._names: dict[int, tuple[Tensor, int]] = {}
@@ -142,6 +149,27 @@ class Scope:
         self.inputs.append(leaves)
         return np.array([self.graph.cast(leaf, kind) for leaf in leaves], object).reshape(shape)
 
+    def matrix(self, x: Tensor) -> Node:
+        """A leaf for a whole shared tensor, whose last axis runs along a row."""
+        tracked = self._note_read(x)
+        key = (self.name(x), MATRIX, tracked)
+        if key not in self._captured:
+            place = Matrix(self.parameter_count, x.numel() // x.shape[-1], x.shape[-1])
+            self.parameter_count += x.numel()
+            if self.parameter_count > _MAX_PARAMETERS:
+                raise CannotFuseError("its layers are too large to gain by it")
+            self.shared.append((x, None))
+            self._captured[key] = np.array(
+                [self.graph.leaf("matrix", MATRIX, place, False, tracked)]
+            )
+        return self._captured[key][0]
+
+    def is_constant_diagonal(self, x: Tensor, axis: int | None = None) -> bool:
+        x, fixed = self._first_path(x, axis), not self.is_learnable(x)
+        if not (fixed and x.ndim >= 2 and 1 < x.shape[-1] == x.shape[-2]):
+            return False
+        return bool(x.count_nonzero() == x.diagonal(0, -2, -1).count_nonzero())
+
     def bind(self) -> tuple[list[Tensor], Tensor]:
         """The captured per-path tensors, and all shared values as one vector. Differentiable."""
         per_path = [
@@ -192,14 +220,19 @@ class Scope:
             cells = first
         return cells
 
-    def _capture(self, x: Tensor, axis: int | None) -> Cells:
+    def _note_read(self, x: Tensor) -> bool:
+        """Returns whether gradients flow to `x`."""
         if type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided:
             raise CannotFuseError(f"it reads a {type(x).__name__} with layout {x.layout}")
         tracked = x.requires_grad and torch.is_grad_enabled()
+        self.needs_gradient |= tracked
+        self.writable.discard(address(x))
+        return tracked
+
+    def _capture(self, x: Tensor, axis: int | None) -> Cells:
+        tracked = self._note_read(x)
         key = (self.name(x), axis, tracked)
         if key not in self._captured:
-            self.needs_gradient |= tracked
-            self.writable.discard(address(x))
             shape = collapse(x.shape, axis, self.batch)
             if axis is None or x.stride(axis) == 0:
                 self._captured[key] = self._capture_shared(x, axis, shape, tracked)
@@ -213,10 +246,8 @@ class Scope:
         kind = self.kind(x.dtype)
         self.shared.append((x, axis))
         cells = self._parameters(shape, kind, tracked)
-        if len(shape) >= 2 and 1 < shape[-1] == shape[-2] and not self.is_learnable(x):
-            off_diagonal = ~np.eye(shape[-1], dtype=bool)
-            if not self._first_path(x, axis).cpu().numpy()[..., off_diagonal].any():
-                cells[..., off_diagonal] = self.graph.constant(0, kind)
+        if self.is_constant_diagonal(x, axis):
+            cells[..., ~np.eye(shape[-1], dtype=bool)] = self.graph.constant(0, kind)
         return cells
 
     def _first_path(self, x: Tensor, axis: int | None) -> Tensor:
@@ -224,7 +255,8 @@ class Scope:
 
     def _parameters(self, shape: Shape, kind: str, tracked: bool) -> Cells:
         first, self.parameter_count = self.parameter_count, self.parameter_count + math.prod(shape)
-        if self.parameter_count > _MAX_PARAMETERS:
+        self._unrolled += math.prod(shape)
+        if self._unrolled > _MAX_UNROLLED:
             raise CannotFuseError("it has too many parameters to unroll")
         leaves = [
             self.graph.cast(self.graph.leaf("parameter", F64, index, False, tracked), kind)
