@@ -240,7 +240,7 @@ LIBRARY = {
     "tanh gelu": lambda h, w: functional.gelu(h, approximate="tanh"),
     "cosine_similarity": lambda h, w: functional.cosine_similarity(h, w[None]),
     "cdist": lambda h, w: (
-        torch.cdist(h.unflatten(1, (6, 3)), w.view(6, 3)).detach() * h[:, :1, None]
+        torch.cdist(h[:, None], w[None]).detach() * h[:, :1, None]
     ),
     "renorm": lambda h, w: h.renorm(2, 0, 0.5),
     "losses": lambda h, w: functional.huber_loss(h, w.expand_as(h), reduction="none"),

@@ -16,7 +16,7 @@ _KINDS = {torch.float32: F32, torch.float64: F64, torch.bool: BOOL}
 _LITERALS = {0, 1, -1, 2, -2, 0.5, math.inf, -math.inf}
 _MAX_UNROLLED = 4096
 # Larger networks leave the cache, and torch multiplies their matrices faster.
-_MAX_PARAMETERS = 2**22
+_MAX_PARAMETERS = 2**18
 # Up to this batch size, an axis of that length may well be a coincidence.
 _SMALL_BATCH = 16
 
