@@ -217,7 +217,7 @@ LIBRARY = {
         for name in ("logit", "erfinv", "lgamma", "sinc", "frac", "nan_to_num", "square")
     },
     **{
-        name: lambda h, w, name=name: getattr(torch, name)(h.exp(), w.exp())
+        name: lambda h, w, name=name: getattr(torch, name)(h.exp(), w.sin().exp())
         for name in ("xlogy", "logaddexp", "fmax", "copysign", "float_power", "remainder")
     },
     **{
@@ -239,9 +239,7 @@ LIBRARY = {
     "prelu": lambda h, w: functional.prelu(h, w),
     "tanh gelu": lambda h, w: functional.gelu(h, approximate="tanh"),
     "cosine_similarity": lambda h, w: functional.cosine_similarity(h, w[None]),
-    "cdist": lambda h, w: (
-        torch.cdist(h[:, None], w[None]).detach() * h[:, :1, None]
-    ),
+    "cdist": lambda h, w: torch.cdist(h[:, None], w[None]).detach() * h[:, :1, None],
     "renorm": lambda h, w: h.renorm(2, 0, 0.5),
     "losses": lambda h, w: functional.huber_loss(h, w.expand_as(h), reduction="none"),
     "logcumsumexp": lambda h, w: h.logcumsumexp(1),

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from . import philox
-from .fusion.graph import F32, F64, WORD, Graph, Node, Program
+from .fusion.graph import F32, F64, WORD, Graph, Node
 from .fusion.launch import Launch
 from .fusion.native import NativeKernel
+from .fusion.program import Program
 
 
 def draw_seed() -> int:

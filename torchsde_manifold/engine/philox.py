@@ -48,7 +48,7 @@ def philox(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> tupl
 
 
 def four_normals(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> list[Any]:
-    uniforms = [(ops.real(word) + 0.5) * 2.0**-32 for word in philox(counter, keys, ops)]
+    uniforms = [ops.real(word) * 2.0**-32 + 2.0**-33 for word in philox(counter, keys, ops)]
     normals = []
     for size, turns in (uniforms[:2], uniforms[2:]):
         radius = ops.radius(size)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .fusion.graph import Program
 from .fusion.kernels import Sketch, lower
 from .fusion.launch import Launch
 from .fusion.native import NativeKernel
+from .fusion.program import Program
 from .fusion.tracer import Tracer
 from .grid import Grid
 from .noise import CounterNoise, Noise, increment_nodes

@@ -1,17 +1,18 @@
 """Writes a program as C++ on the vector types of `runtime.hpp`.
 
-A group of paths stays in registers and cache through all the steps of a call. One step is a long
-chain of dependent operations, so several vectors of paths are interleaved to keep the core busy.
+A tile of paths stays in cache through all the steps of a call. It consists of groups, each of one
+or two vectors of paths. In the text that is written for each vector, "@" stands for its number.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
 
-from .graph import BOOL, F32, F64, MATRIX, WORD, Node, Program, arithmetic, reachable
+from .graph import BOOL, F32, F64, MATRIX, WORD, Node, reachable
+from .program import Program, arithmetic
+from .schedule import gains_by_stages, split, steady_nodes, stored_layers, tile_size
 
 _VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
 _SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
@@ -28,10 +29,6 @@ _PATTERNS = {
 }
 
 
-# These read or write a layer as a whole, not element by element.
-_WHOLE_LAYER = {"pack", "element", "sum", "dense", "outer", "carry", "loop", "result"}
-
-
 @cache
 def _header(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
@@ -43,6 +40,8 @@ class Source:
     Attributes:
         size: The number of statements for one vector of paths.
         operations: The number of scalar operations for one path.
+        copies: The number of vectors in a group.
+        tile: The number of groups in a tile.
         work: The number of vectors in which each thread keeps its layers.
     """
 
@@ -51,35 +50,49 @@ class Source:
         live = program.live_nodes()
         self.size = sum(node.varying for node in live)
         self.operations = sum(map(arithmetic, live))
-        # A wide state has independent work of its own, and no registers to spare.
-        width = len((program.inputs or program.outputs)[0])
-        self.copies = (
-            1 if width > 6 or self.size > 2500 else 2 if width > 4 or self.size > 1000 else 3
-        )
-        self._stored = _stored_layers(live)
-        if self._stored:
-            self.copies = 2  # The shape of the blocks in a matrix product.
+        self._stored, self._staged = stored_layers(live), gains_by_stages(program)
+        self.copies = 2 if self._stored else 1  # Two vectors suit the blocks of a matrix product.
         self.work = self.copies * sum(layer.width for layer in self._stored)
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}
-        self._lines: list[str] = []
+        # A list among the lines is filled later, with what its stage must save for others.
+        self._lines: list[str | list[str]] = []
         self._done: set[Node] = set()
+        self._saves: list[str] = []
+        self._homes: dict[Node, list[str]] = {}
+        self._saved: dict[Node, None] = {}
         self._table: dict[Node, int] = {}
-        self._write_group()
-        group, self._lines = self._lines, []
+        self._write_tile()
+        body = [x for line in self._lines for x in ([line] if isinstance(line, str) else line)]
+        self._lines = []
         self._write_table()
         self.table_width = len(self._table)
+        self.tile = tile_size(len(self._saved)) if self._staged else 1
         self.text = "\n".join(
             [
                 f"#define KERNEL_BITS {self._graph.real[1:]}",
                 _header("runtime.hpp"),
-                f"constexpr int COPIES = {self.copies}, WIDTH = {self.table_width};",
-                f"constexpr i64 WORK = {self.work};",
+                f"constexpr int COPIES = {self.copies}, GROUP = LANES * COPIES;",
+                f"constexpr i64 TILE = {self.tile}, WIDTH = {self.table_width}, WORK = {self.work};",
                 _header("layers.hpp") if self._stored else "",
-                *self._lines,
-                *group,
+                *map(str, self._lines),
+                "static void advance(const Launch& a, i64 start, int groups, V* work) {",
+                *self._declarations(),
+                *body,
+                "}",
                 _ENTRY,
             ]
         )
+
+    def _declarations(self) -> Iterator[str]:
+        yield "const real* row = a.table;"
+        yield f"real* totals = a.totals + start / a.shard * {self._program.total_count};"
+        for node in self._saved:
+            yield f"{_VECTOR_TYPES[node.kind]} t{node.index}[TILE * COPIES];"
+        offset = 0
+        for layer in self._stored:
+            vector = _VECTOR_TYPES[layer.kind]
+            yield f"{vector}* w{layer.index} = ({vector}*)work + {offset};"
+            offset += layer.width * self.copies
 
     def _write_table(self) -> None:
         """What all paths share is computed once a step."""
@@ -96,40 +109,47 @@ class Source:
                 self._lines.append(f"const {_SCALAR_TYPES[node.kind]} s{node.index} = {value};")
             self._lines += [f"row[{slot}] = s{node.index};" for node, slot in self._table.items()]
 
-    def _write_group(self) -> None:
+    def _write_tile(self) -> None:
         program = self._program
         arrays = iter(range(len(program.inputs), len(program.inputs) + len(program.results())))
-        live = set(program.live_nodes())
-        with self._block("static void advance(const Launch& a, const i64 first, V* work)"):
-            self._lines.append(
-                f"real* totals = a.totals + first / a.shard * {program.total_count};"
-            )
-            offset = 0
-            for layer in self._stored:
-                vector = _VECTOR_TYPES[layer.kind]
-                self._lines.append(f"{vector}* w{layer.index} = ({vector}*)work + {offset};")
-                offset += layer.width * self.copies
-            for slot, leaves in enumerate(program.inputs):
-                if slot not in program.stepped:
-                    self._define(leaf for leaf in leaves if leaf in live or slot in program.carried)
-            for shift in (0, 32):
-                self._each(f"const W path{shift}_@ = path_word(a.first_path + {_FIRST}, {shift});")
-            with self._block("for (i64 step = 0; step < a.steps; ++step)"):
-                self._lines.append("const real* row = a.table + step * WIDTH;")
-                self._define(node for nodes in program.carried.values() for node in nodes)
-                with self._block("if (const i64 slot = a.slots[step]; slot >= 0)"):
-                    self._define(
-                        node
-                        for nodes in (*program.outputs, program.totals.values())
-                        for node in nodes
-                    )
-                    for nodes in program.outputs:
-                        self._store(next(arrays), "slot", nodes)
-                    self._store_totals()
-                leaves = [leaf for slot in program.carried for leaf in program.inputs[slot]]
-                self._assign(leaves, [node for nodes in program.carried.values() for node in nodes])
+        leaves, updates = program.carried_leaves(), program.carried_updates()
+        with self._stage():
+            self._define([*leaves, *steady_nodes(program)])
+        with self._block("for (i64 step = 0; step < a.steps; ++step, row += WIDTH)"):
+            with self._stages(updates):
+                pass
+            with (
+                self._block("if (const i64 slot = a.slots[step]; slot >= 0)"),
+                self._stages(program.stored_nodes()),
+            ):
+                for nodes in program.outputs:
+                    self._store(next(arrays), "slot", nodes)
+                self._store_totals()
+            with self._stage():
+                self._assign(leaves, updates)
+        with self._stage():
             for slot in program.carried:
                 self._store(next(arrays), "0", program.inputs[slot])
+
+    @contextmanager
+    def _stages(self, roots: list[Node]) -> Iterator[None]:
+        """Define `roots`, and stay in the last stage that this takes."""
+        pending = self._pending(roots)
+        *earlier, last = split(pending) if self._staged else [pending]
+        for nodes in earlier:
+            with self._stage():
+                self._define(nodes)
+        with self._stage():
+            self._define(last)
+            yield
+
+    @contextmanager
+    def _stage(self) -> Iterator[None]:
+        self._lines.append("FOR_EACH_GROUP {")
+        self._saves, before = [], set(self._done)
+        yield
+        self._lines += [self._saves, "}"]
+        self._homes.update(dict.fromkeys(self._done - before, self._saves))
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
         for column, node in enumerate(nodes):
@@ -144,8 +164,13 @@ class Source:
                     f"totals[{leaf.payload}] += total({_FIRST}, a.paths, {self._ref(node)});"
                 )
 
+    def _pending(self, roots: Iterable[Node]) -> list[Node]:
+        return reachable(
+            roots, lambda x: x.varying and x not in self._done and x.op not in ("key", "step")
+        )
+
     def _define(self, roots: Iterable[Node]) -> None:
-        for node in reachable(roots, lambda node: node.varying and node not in self._done):
+        for node in self._pending(roots):
             if node.op == "loop":
                 self._write_loop(node)
             elif node.op in ("sum", "outer"):
@@ -182,7 +207,7 @@ class Source:
                 self._each(f"{self._ref(node)} += {self._ref(node.args[0])};")
         else:
             (offset, rows, columns), (left, right) = node.payload, node.args
-            factors = f"w{left.index}, w{right.index}, a.paths - first"
+            factors = f"w{left.index}, w{right.index}, a.paths - start"
             self._lines.append(f"add_outer<{rows}, {columns}>({factors}, totals + {offset});")
 
     def _value(self, node: Node) -> str:
@@ -195,11 +220,7 @@ class Source:
         if node.op == "element":
             return self._ref(node.args[0], node.payload)
         if node.op == "path":
-            return f"path{node.payload}_@"
-        if node.op == "step":
-            return "word((a.first_step + step) * {} + {})".format(*node.payload)
-        if node.op == "key":
-            return f"word(a.keys[{node.payload}])"
+            return f"path_word(a.first_path + {_FIRST}, {node.payload})"
         value = _formula(node, [self._ref(arg) for arg in node.args])
         return f"narrow({value})" if node.kind == F32 and self._graph.real == F64 else value
 
@@ -234,15 +255,25 @@ class Source:
         """All at once, since a scalar may be another's new value. Layers are only running sums."""
         for target, value in zip(targets, values, strict=True):
             with self._over(target):
-                name = self._ref(target) if target.width else f"const auto next_{self._ref(target)}"
+                name = self._ref(target) if target.width else f"const auto next{target.index}_@"
                 self._each(f"{name} = {self._ref(value)};")
         for target in targets:
             if not target.width:
-                self._each(f"{self._ref(target)} = next_{self._ref(target)};")
+                self._each(f"{self._ref(target)} = next{target.index}_@;")
 
     def _ref(self, node: Node, element: int | str = "j") -> str:
         if node in self._stored:
             return f"w{node.index}[{element} * COPIES + @]"
+        if node.op == "step":
+            return "word((a.first_step + step) * {} + {})".format(*node.payload)
+        if node.op == "key":
+            return f"word(a.keys[{node.payload}])"
+        if node in self._homes and not node.width:
+            place = f"t{node.index}[group * COPIES + @]"
+            if node not in self._saved:
+                self._saved[node] = None
+                self._homes[node] += self._copies_of(f"{place} = v{node.index}_@;")
+            return place
         if node.varying:
             return f"v{node.index}_@"
         if node.kind == WORD:
@@ -275,29 +306,21 @@ class Source:
         self._done = outer
 
 
-_FIRST = "first + @ * LANES"
+_FIRST = "start + group * GROUP + @ * LANES"
 _ENTRY = """
 extern "C" void run(const Launch* launch) {
   const Launch& a = *launch;
   for (i64 step = 0; step < a.steps; ++step) tabulate(a, step, a.table + step * WIDTH);
 #pragma omp parallel for schedule(guided) num_threads(a.threads) if (a.threads > 1)
-  for (i64 start = 0; start < a.paths; start += a.shard)
-    for (i64 first = start; first < start + a.shard && first < a.paths; first += LANES * COPIES)
-      advance(a, first, WORK ? a.work + WORK * omp_get_thread_num() : nullptr);
+  for (i64 shard = 0; shard < a.paths; shard += a.shard) {
+    const i64 end = shard + a.shard < a.paths ? shard + a.shard : a.paths;
+    for (i64 start = shard; start < end; start += TILE * GROUP) {
+      const i64 groups = (end - start + GROUP - 1) / GROUP;
+      advance(a, start, groups < TILE ? groups : TILE, a.work + WORK * omp_get_thread_num());
+    }
+  }
 }
 """
-
-
-def _stored_layers(live: list[Node]) -> dict[Node, None]:
-    """Those kept in memory. Any other is computed in the loop of the one layer that uses it."""
-    uses = Counter[Node]()
-    for node in live:
-        for arg in set(node.inputs()):
-            uses[arg] += 2 if node.op in _WHOLE_LAYER else 1
-    carries = [x for node in live if node.op == "loop" for x in node.graph.at(node.payload.carries)]
-    return dict.fromkeys(
-        x for x in (*live, *carries) if x.width and (x.op in _WHOLE_LAYER or uses[x] > 1)
-    )
 
 
 def _formula(node: Node, args: list[str]) -> str:

@@ -4,7 +4,8 @@ import heapq
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from .graph import MATRIX, Graph, Node, Operand, Program
+from .graph import MATRIX, Graph, Node, Operand
+from .program import Program
 
 _ROOT_PI = math.sqrt(math.pi)
 

@@ -1,12 +1,11 @@
 """The scalar expression graph of one path. Equal expressions are one node, and zeros fold away."""
 
-import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .algebra import simplify
 
 F32, F64, BOOL, WORD, MATRIX = "f32", "f64", "bool", "word", "matrix"
 
@@ -15,11 +14,6 @@ MAX_NODES = 30_000
 
 _COMMUTATIVE = {"add", "mul", "eq", "ne", "and", "or", "xor"}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
-_FOLDS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *_COMPARISONS)},
-    "abs": abs,
-    "not": operator.not_,
-}
 
 
 class CannotFuseError(Exception):
@@ -184,13 +178,8 @@ class Graph:
         kind = kind or (BOOL if op in _COMPARISONS else args[-1].kind)
         if op in _COMMUTATIVE and args[0].index > args[1].index:
             args = args[::-1]
-        if not args[0].varying or not args[-1].varying:
-            simpler = self._simplify(op, kind, args)
-            if simpler is not None:
-                return simpler
-        elif op == "neg" and args[0].op == "neg":
-            return args[0].args[0]
-        return self._intern((op, kind, args[0].index, args[-1].index), op, kind, args, None)
+        key = (op, kind, args[0].index, args[-1].index)
+        return simplify(op, kind, args) or self._intern(key, op, kind, args, None)
 
     def where(self, condition: Node, if_true: Node, if_false: Node) -> Node:
         if condition.op == "constant" or if_true is if_false:
@@ -233,7 +222,7 @@ class Graph:
     def pack(self, scalars: list[Node]) -> Node:
         """A layer of these scalars."""
         return self.layer_of(scalars) or self._intern(
-            ("pack", *_indices(scalars)),
+            ("pack", *indices(scalars)),
             "pack",
             scalars[0].kind,
             tuple(scalars),
@@ -286,9 +275,9 @@ class Graph:
         invariants = [*dict.fromkeys(node for node in used if not node.inside)]
         args = (*initial, *invariants, *([replays] if replays else []))
         payload = Loop(
-            _indices(carries), _indices(updates), limit, replays.index if replays else None
+            indices(carries), indices(updates), limit, replays.index if replays else None
         )
-        loop = self._intern(("loop", payload, _indices(args)), "loop", self.real, args, payload, 0)
+        loop = self._intern(("loop", payload, indices(args)), "loop", self.real, args, payload, 0)
         loop.varying = True
         return [self.result(loop, position) for position in range(len(carries))]
 
@@ -296,35 +285,8 @@ class Graph:
         carry, key = self.nodes[loop.payload.carries[position]], ("result", loop.index, position)
         return self._intern(key, "result", carry.kind, (loop,), position, carry.width)
 
-    def at(self, indices: Iterable[int]) -> list[Node]:
-        return [self.nodes[index] for index in indices]
-
-    def _simplify(self, op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
-        a, b = args[0], args[-1]
-        if op in _FOLDS and a.op == b.op == "constant":
-            return self.constant(_FOLDS[op](*(arg.payload for arg in args)), kind)
-        if op == "sub":
-            return a if b.equals(0) else -b if a.equals(0) else None
-        if op == "div":
-            if b.op == "constant" and b.payload != 0 and math.isfinite(1 / b.payload):
-                return a * (1 / b.payload)
-            if a.equals(0):
-                return a
-            return a * (1 / b) if a.varying else None
-        if op in ("add", "mul", "and", "or"):
-            for first, second in ((a, b), (b, a)):
-                if first.equals(1 if op in ("mul", "and") else 0):
-                    return second
-                if op != "add" and first.equals(1 if op == "or" else 0):
-                    return first
-                if op == "mul" and first.equals(-1):
-                    return -second
-                if op == "mul" and second.op == "mul" and second.varying:
-                    # Gather a literal with the other shared factor, outside the path loop.
-                    inner, rest = sorted(second.args, key=lambda arg: arg.varying)
-                    if not inner.varying and "constant" in (first.op, inner.op):
-                        return (first * inner) * rest
-        return None
+    def at(self, positions: Iterable[int]) -> list[Node]:
+        return [self.nodes[index] for index in positions]
 
     def _intern(
         self,
@@ -358,49 +320,6 @@ class Graph:
         return node
 
 
-@dataclass
-class Program:
-    """What a kernel computes for each path, at each step.
-
-    Attributes:
-        inputs: For each per-path input tensor, its `column` leaves.
-        outputs: For each output tensor, its columns. They are stored at the steps asked for.
-        carried: Inputs that the next step sees replaced by these nodes. Their final values are
-            outputs too.
-        totals: For parameter and matrix leaves, values that are summed over paths.
-        total_count: The length of the vector that they are written to, each at its leaf's place.
-        stepped: Inputs that have a new row for each step.
-    """
-
-    graph: Graph
-    inputs: list[list[Node]]
-    outputs: list[list[Node]]
-    carried: dict[int, list[Node]] = field(default_factory=dict)
-    totals: dict[Node, Node] = field(default_factory=dict)
-    total_count: int = 0
-    stepped: tuple[int, ...] = ()
-
-    def results(self) -> list[list[Node]]:
-        return [*self.outputs, *self.carried.values(), [*self.totals.values()]]
-
-    def signature(self) -> tuple[Any, ...]:
-        groups = tuple(_indices(group) for group in (*self.inputs, *self.results()))
-        return self.graph.signature(), groups, len(self.inputs), tuple(self.carried), self.stepped
-
-    def live_nodes(self) -> list[Node]:
-        """Every node that a result needs, loop bodies included."""
-        live = reachable(node for group in self.results() for node in group)
-        updates = [i for node in live if node.op == "loop" for i in node.payload.updates]
-        return reachable([*live, *self.graph.at(updates)])
-
-
-def arithmetic(node: Node) -> int:
-    """Roughly the number of scalar operations that a node stands for."""
-    if node.op in ("dense", "outer"):  # Their multiply-adds are several times cheaper.
-        return (node.width or node.args[0].width) * node.args[1].width // 8
-    return max(node.width, 1) if node.varying else 0
-
-
 def reachable(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda _: True) -> list[Node]:
     """The nodes that `roots` depend on, in order, passing only through those that `enter`."""
     found: set[Node] = set()
@@ -413,5 +332,5 @@ def reachable(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda _: T
     return sorted(found, key=lambda node: node.index)
 
 
-def _indices(nodes: Iterable[Node]) -> tuple[int, ...]:
+def indices(nodes: Iterable[Node]) -> tuple[int, ...]:
     return tuple(node.index for node in nodes)

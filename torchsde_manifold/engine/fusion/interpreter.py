@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .graph import BOOL, F32, F64, MATRIX, WORD, Node, Program, reachable
+from .graph import BOOL, F32, F64, MATRIX, WORD, Node, reachable
 from .launch import Launch
+from .program import Program
 
 Array = Any
 # The function, where its result goes, and where its arguments are. A loop takes the registers.
@@ -69,14 +70,12 @@ class Interpreter:
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
-        self._carried = [leaf for slot in program.carried for leaf in program.inputs[slot]]
-        self._updates = [node for nodes in program.carried.values() for node in nodes]
+        self._carried, self._updates = program.carried_leaves(), program.carried_updates()
         results = [node for nodes in program.results() for node in nodes]
         self._uses = Counter([*results, *(x for node in live for x in node.inputs())])
-        stepwise = {*self._carried}
-        for node in live:
-            if node.width or node.op in ("carry", "loop") or not stepwise.isdisjoint(node.args):
-                stepwise.add(node)
+        stepwise = {*self._carried} | program.downstream(
+            lambda x: bool(x.width) or x.op in ("carry", "loop") or x in self._carried
+        )
         ahead = [node for node in live if node not in stepwise]
         self._leaves = [node for node in ahead if not node.args]
         self._ahead = self._compile(node for node in ahead if node.args)
@@ -86,9 +85,10 @@ class Interpreter:
             reachable(self._updates, lambda x: x in stepwise and bool(x.args))
         )
         done = set(reachable(self._updates))
-        stored = [node for nodes in (*program.outputs, program.totals.values()) for node in nodes]
         self._each_output = self._compile(
-            reachable(stored, lambda x: x in stepwise and bool(x.args) and x not in done)
+            reachable(
+                program.stored_nodes(), lambda x: x in stepwise and bool(x.args) and x not in done
+            )
         )
 
     def run(self, launch: Launch) -> torch.Tensor | None:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .gradient import gradient_program
-from .graph import Program
 from .native import NativeKernel
 from .portable import PortableKernel
+from .program import Program
 from .tracer import Tracer
 from .values import runs_natively
 

@@ -1,6 +1,5 @@
 // Dense layers, for the kernels that have them. A layer holds COPIES vectors for each element.
 
-constexpr int GROUP = LANES * COPIES;
 // So many rows of sums fill the registers, and hide the latency of the multiply-add.
 constexpr int BLOCK = 12 / COPIES;
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from . import toolchain
 from .cpp import Source
-from .graph import F64, Program
+from .graph import F64
 from .interpreter import Interpreter
 from .launch import Launch
+from .program import Program
 
 # Below this many scalar operations, waking a second thread costs more than it saves.
 _PARALLEL_WORK = 300_000
@@ -40,7 +41,7 @@ class NativeKernel:
         """A guess, in seconds, at what `build` would take."""
         if self.is_built or toolchain.is_cached(self._source.text):
             return 0.0
-        return 0.2 + 5e-4 * self._source.size * self._source.copies
+        return 0.2 + 6e-4 * self._source.size * self._source.copies
 
     def interpreting_time(self, paths: int) -> float:
         """A guess, in seconds, at what one step would take without `build`."""
@@ -108,7 +109,7 @@ class NativeKernel:
     def _shard(self, paths: int, threads: int) -> int:
         group, count = self._lanes * self._source.copies, self.program.total_count
         if not count:
-            return group
+            return group * min(self._source.tile, -(-paths // (group * threads)))
         rows = threads * max(1, _ROOM_FOR_TOTALS // (count * threads))
         return group * min(_GROUPS_PER_SHARD, -(-paths // (group * rows)))
 

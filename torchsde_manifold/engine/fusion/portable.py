@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import BOOL, F32, F64, MATRIX, Node, Program, reachable
+from .graph import BOOL, F32, F64, MATRIX, Node, reachable
+from .program import Program
 
 _DTYPES = {F32: torch.float32, F64: torch.float64, BOOL: torch.bool}
 _INDUCTOR_SECONDS = 20.0

@@ -37,6 +37,7 @@ typedef u64 Wide __attribute__((vector_size(BYTES)));
 typedef int Ints __attribute__((vector_size(BYTES)));
 typedef float Singles __attribute__((vector_size(LANES * 4)));
 
+#define FOR_EACH_GROUP for (int group = 0; group < (TILE == 1 ? 1 : groups); ++group)
 #define EACH_LANE(expression) \
   V out;                      \
   for (int i = 0; i < LANES; ++i) out[i] = expression; \
@@ -260,27 +261,36 @@ INLINE W path_word(i64 first, int shift) {
   return out;
 }
 
-// The sum of x^j / (FIRST + 2 j).
-template <int FIRST, int LAST> INLINE V odd_series(V x) {
-  if constexpr (FIRST == LAST) return splat(1.0 / FIRST);
-  else return real(1.0 / FIRST) + x * odd_series<FIRST + 2, LAST>(x);
+// c0 + c1 x + c2 x^2 + ..., in pairs of terms, which halves the chain of dependent operations.
+template <class... Rest> INLINE V polynomial(V x, real c0, real c1, Rest... rest) {
+  if constexpr (sizeof...(rest) == 0) return c0 + c1 * x;
+  else if constexpr (sizeof...(rest) == 1) return c0 + c1 * x + real((rest + ...)) * (x * x);
+  else return c0 + c1 * x + polynomial(x, rest...) * (x * x);
 }
+
+// The coefficients below interpolate at Chebyshev points, with an error under half a rounding.
 
 // log(x) for a positive normal x = 2^k m, as k ln 2 + 2 atanh((m - 1) / (m + 1)).
 INLINE V op_plain_log(V x) {
   W exponent = ((W)x + ((W)splat(1) - (W)splat(0.7071067811865476))) >> MANTISSA;
   V m = (V)((W)x - (exponent << MANTISSA) + (W)splat(1));
   V k = (V)(exponent | (W)splat(ROUNDER)) - (ROUNDER + BIAS), s = (m - 1) / (m + 1);
-  return k * real(LN2) + 2 * s * odd_series<1, BY_PRECISION(9, 19)>(s * s);
+  return k * real(LN2) + s * BY_PRECISION(
+      polynomial(s * s, 2, 0.66666815, 0.39974851, 0.2992439),
+      polynomial(s * s, 2, 0.6666666666666765, 0.3999999999930234, 0.2857142876064168,
+                 0.22222197056726048, 0.18183631680229329, 0.1531252814836419, 0.14809710360655276));
 }
 
-// sin(2 pi x + QUARTERS pi / 2), for |x| of order one.
-template <int QUARTERS> INLINE V turn(V x) {
-  V k = nearest(4 * x);
-  return sine_in_quarter<QUARTERS>((4 * x - k) * real(PI / 2), k);
+// cos(2 pi x) for x in [0, 1], as the sine of at most a quarter turn.
+INLINE V op_cos_turn(V x) {
+  V r = op_abs(x - real(0.5)) - real(0.25);
+  return r * BY_PRECISION(
+      polynomial(r * r, 6.28318528, -41.3416806, 81.6024764, -76.5811726, 39.7598271),
+      polynomial(r * r, 6.283185307179586, -41.341702240399755, 81.60524927607362,
+                 -76.70585975282492, 42.058693925428685, -15.0946416761179, 3.8199280942271643,
+                 -0.7177337921413454, 0.10089695501646812));
 }
-INLINE V op_sin_turn(V x) { return turn<0>(x); }
-INLINE V op_cos_turn(V x) { return turn<1>(x); }
+INLINE V op_sin_turn(V x) { return op_cos_turn(op_abs(x - real(0.25))); }
 
 #ifdef _OPENMP
 extern "C" int omp_get_thread_num();
