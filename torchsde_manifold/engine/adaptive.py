@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import warn
 from .grid import Grid
 from .job import Job
+from .preparation import failed_paths, is_finite
 from .routes import choose_route
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 1.4
@@ -47,7 +48,7 @@ def adapt_grid(job: Job, dt: float, rtol: float, atol: float, dt_min: float) -> 
                 at_minimum |= error > 1
                 knots += [middle, end]
                 y = halves
-                if job.system.options.on_failure == "raise" and not y.isfinite().all():
+                if job.system.options.on_failure == "raise" and not is_finite(y):
                     # The solve that follows fails in this step, and says why.
                     rest = [time for time in grid.knots.tolist() if time > end]
                     outputs += range(len(knots) - (end == target), len(knots) + len(rest))
@@ -63,7 +64,7 @@ def adapt_grid(job: Job, dt: float, rtol: float, atol: float, dt_min: float) -> 
 
 
 def _error(y: Tensor, whole: Tensor, halves: Tensor, rtol: float, atol: float) -> float:
-    alive = y.isfinite().all(1)
+    alive = ~failed_paths(y)
     if not alive.any():
         return 0.0
     whole, halves = whole[alive], halves[alive]

@@ -10,7 +10,7 @@ from ..errors import ProjectionError, warn
 from .failure import explain
 from .job import Job
 from .noise import CounterNoise
-from .preparation import is_finite
+from .preparation import failed_paths, is_finite
 from .randomness import RandomState
 from .routes import choose_route
 
@@ -158,10 +158,10 @@ class Integrator:
             stand_in = torch.where(dead, y.detach().index_select(0, donor), y)
             return self._step(stand_in, dw, clock, watch, skip=dead)
 
-        dead = _failed(y)
+        dead = failed_paths(y)[:, None]
         randomness = RandomState(y.device) if torch.is_grad_enabled() else None
         following = attempt(dead, watch)
-        newly_dead = _failed(following) & ~dead
+        newly_dead = failed_paths(following)[:, None] & ~dead
         dead = dead | newly_dead
         if randomness and following.requires_grad and newly_dead.any():
             # The first attempt's graph holds NaN, which would reach the shared parameters.
@@ -172,11 +172,11 @@ class Integrator:
     def _locate_failure(self, first: int, y: Tensor, last: int, spoilt: Tensor) -> ProjectionError:
         """Go over the steps again, one at a time, to find the first that fails."""
         with torch.no_grad():
-            y, failed = y.detach(), _failed(spoilt)
+            y, failed = y.detach(), failed_paths(spoilt)
             for step in range(first, last):
                 ((_, following),) = self._run(y, step, step + 1, _Outputs(None))
                 if not is_finite(following):
-                    failed = _failed(following)
+                    failed = failed_paths(following)
                     break
                 y = following
             ((_, _, dw, clock),) = self._steps(y, step, step + 1)
@@ -186,7 +186,7 @@ class Integrator:
             dw,
             clock,
             float(self._job.grid.clock(step, step + 1)[0, 2]),
-            failed.squeeze(1),
+            failed,
             self.noise.first_path if isinstance(self.noise, CounterNoise) else 0,
         )
 
@@ -222,7 +222,3 @@ def warn_if_diverged(diverged: float, watched: float) -> None:
             f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken, so "
             "the paths are inaccurate even where they lie on the manifold. Use a smaller `dt`."
         )
-
-
-def _failed(y: Tensor) -> Tensor:
-    return ~y.isfinite().all(1, keepdim=True)

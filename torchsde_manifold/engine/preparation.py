@@ -42,13 +42,18 @@ def check_state(y0: Tensor) -> None:
             f"{tuple(y0.shape)}. Use {cure}."
         )
     if not is_finite(y0):
-        rows = (~y0.isfinite().all(1)).nonzero().flatten().tolist()
+        rows = failed_paths(y0).nonzero().flatten().tolist()
         raise ValueError(f"`y0` holds NaN or infinity, in rows {list_indices(rows)}.")
 
 
 def is_finite(y: Tensor) -> bool:
     # The sum is several times quicker, and only overflow makes it wrong.
     return bool(y.detach().sum().isfinite() or y.isfinite().all())
+
+
+def failed_paths(y: Tensor) -> Tensor:
+    """A mask of shape (batch,). NaN or infinity in any coordinate marks a path."""
+    return ~y.isfinite().all(1)
 
 
 def build_system(

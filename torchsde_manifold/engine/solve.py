@@ -7,7 +7,7 @@ from ..errors import list_indices, warn
 from ..geometry.memory import require_memory
 from .job import Job
 from .loop import Integrator, warn_if_diverged
-from .preparation import is_finite
+from .preparation import failed_paths, is_finite
 
 
 def solve(job: Job, state: Tensor, logqp: bool) -> Tensor:
@@ -38,7 +38,7 @@ def room_for_outputs(job: Job, state: Tensor) -> Tensor:
 def report(integrator: Integrator, last: Tensor) -> None:
     warn_if_diverged(*integrator.divergence())
     if integrator.masks_failures and not is_finite(last):
-        failed = (~last.isfinite().all(1)).nonzero().flatten().tolist()
+        failed = failed_paths(last).nonzero().flatten().tolist()
         warn(
             f"{len(failed)} of {len(last)} paths failed, and are NaN from then on: indices "
             f"{list_indices(failed)}. A smaller `dt` may help; options={{'on_failure': 'raise'}} "

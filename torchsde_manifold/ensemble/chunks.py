@@ -9,7 +9,7 @@ from ..engine.grid import Grid
 from ..engine.job import Job
 from ..engine.loop import Integrator
 from ..engine.noise import CounterNoise
-from ..engine.preparation import is_finite, start_time
+from ..engine.preparation import failed_paths, is_finite, start_time
 from ..engine.system import System
 from .moments import Moments
 from .observables import Observables
@@ -118,4 +118,4 @@ class ChunkRunner:
 
 
 def _failed(states: list[Tensor]) -> Tensor:
-    return ~torch.cat(states, 1).isfinite().all(1)
+    return failed_paths(torch.cat(states, 1))

@@ -110,19 +110,20 @@ def outside_inference_mode() -> Iterator[None]:
 
 def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Tensor]:
     """The leaves that the gradient of `outputs` reaches without passing through `known`."""
-    seen = {None, *(x.grad_fn for x in known)}
-    candidates = [output for output in outputs if output.requires_grad and output.is_leaf]
-    pending: list[Any] = [output.grad_fn for output in outputs]
-    while pending or candidates:
-        if candidates:
-            leaf = candidates.pop()
-            if all(leaf is not x for x in known):
-                yield leaf
-        elif (node := pending.pop()) not in seen:
+    seen, ids = {None, *(x.grad_fn for x in known)}, {id(x) for x in known}
+    pending: list[Any] = []
+    for output in outputs:
+        if output.grad_fn is not None:
+            pending.append((output.grad_fn, 0))
+        elif output.requires_grad and id(output) not in ids:
+            yield output
+    while pending:
+        if (node := pending.pop()[0]) not in seen:
             seen.add(node)
-            pending += [parent for parent, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                candidates.append(node.variable)
+            if parents := node.next_functions:
+                pending += parents
+            elif hasattr(node, "variable") and id(node.variable) not in ids:
+                yield node.variable
 
 
 def _call_with_normal_tensors(function: Function, x: Tensor) -> tuple[Tensor, ...]:

@@ -124,7 +124,10 @@ class Constraint(nn.Module):
     # The rest is for the package. It takes real states (batch, n) and a tensor t or None.
 
     def _evaluate(self, y: Tensor, t: Tensor | None) -> Tensor:
-        """f, checked, of shape (batch, p)."""
+        """f, of shape (batch, p)."""
+        return _with_columns(self._checked_value(y, t))
+
+    def _checked_value(self, y: Tensor, t: Tensor | None) -> Tensor:
         try:
             value = self(t, y) if self.time_dependent else self(y)
         except TypeError as error:
@@ -155,22 +158,22 @@ class Constraint(nn.Module):
                     "`.abs()` of complex values."
                 )
             value = value.to(y.real.dtype)
-        return value[:, None] if value.dim() == 1 else value
+        return value
 
     def _derive(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, Tensor]:
         """f and its dense Jacobian, ignoring a public override. Built-ins put closed forms here."""
         value, rows = self._autograd_rows(y, t)
-        return value, torch.stack(rows, 1) if rows else y.new_zeros(len(y), 0, y.shape[1])
+        return value, _stack_rows(rows, y)
 
     def _autograd_rows(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         try:
-            tape = record(lambda point: (self._evaluate(point, t),), y)
+            tape = record(lambda point: (self._checked_value(point, t),), y)
         except RuntimeError as error:
             if "numpy()" in str(error):
                 raise ValueError(_DETACHED) from error
             raise
         value = tape.outputs[0]
-        count = value.shape[1]
+        count = 1 if value.dim() == 1 else value.shape[1]
         require_dense_memory(y, count)
         rows = []
         for index in range(count):
@@ -178,7 +181,7 @@ class Constraint(nn.Module):
             if row is None:
                 raise ValueError(_DETACHED)
             rows.append(row)
-        return value, rows
+        return _with_columns(value), rows
 
     def _value_and_jacobian(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self._overrides("jacobian"):
@@ -201,8 +204,7 @@ class Constraint(nn.Module):
         value, rows = self._autograd_rows(y, t)
         if len(rows) == 1:
             return OneRow(value, rows[0], plan)
-        jacobian = torch.stack(rows, 1) if rows else y.new_zeros(len(y), 0, y.shape[1])
-        return dense_linearization(value, jacobian, plan)
+        return dense_linearization(value, _stack_rows(rows, y), plan)
 
     def _approach(self, y: Tensor) -> Tensor:
         """A closed form for the limit of Newton's steps, where a built-in has one."""
@@ -268,6 +270,14 @@ def require_dense_memory(y: Tensor, count: int) -> None:
             f"{y.shape[0]} paths",
             "Use a smaller batch, or a built-in with structure: `FixedDistances` or `Stiefel`.",
         )
+
+
+def _with_columns(value: Tensor) -> Tensor:
+    return value.unsqueeze(1) if value.dim() == 1 else value
+
+
+def _stack_rows(rows: list[Tensor], y: Tensor) -> Tensor:
+    return torch.stack(rows, 1) if rows else y.new_zeros(len(y), 0, y.shape[1])
 
 
 def _land(constraint: Constraint, y: Tensor, t: Tensor | None) -> Tensor:

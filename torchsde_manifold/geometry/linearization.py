@@ -180,4 +180,4 @@ def row_scales(rows: Tensor) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return (a * b).sum(-1, True)
