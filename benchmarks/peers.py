@@ -4,9 +4,10 @@ The hand-written ones are cMP with four evaluations, three Newton steps and an a
 """
 
 import ctypes
+import math
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -14,19 +15,38 @@ from typing import Any
 import numpy as np
 import torch
 import torchsde
-from torch import Tensor
-from work import Array, Work, columns
+from torch import Tensor, nn
+from work import PAPER, Array, Work, columns
 
 Solve = Callable[[], Any]
+
+
+def eliminate(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
+    """Solve a small positive definite system, with an array of paths for each entry."""
+    (pivot, *top), first = matrix[0], right[0] / matrix[0][0]
+    if not top:
+        return [first]
+    rest = eliminate(
+        [[x - row[0] * a / pivot for x, a in zip(row[1:], top, strict=True)] for row in matrix[1:]],
+        [r - row[0] * first for r, row in zip(right[1:], matrix[1:], strict=True)],
+    )
+    return [first - dot(top, rest) / pivot, *rest]
+
+
+def dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    return sum(x * y for x, y in zip(a, b, strict=True))
 
 
 def remove(xp: Any, gradient: Array, y: Array, amount: Callable[[Array], Array]) -> Array:
     """J⁺·amount(J), for one gradient or several."""
     if gradient.ndim == y.ndim:
         return gradient * (amount(gradient) / (gradient * gradient).sum(-1))[..., None]
-    return (gradient.mT @ xp.linalg.solve(gradient @ gradient.mT, amount(gradient)[..., None]))[
-        ..., 0
-    ]
+    gram, right = gradient @ gradient.mT, amount(gradient)
+    if xp is torch:
+        weights = torch.linalg.solve(gram, right)
+    else:  # JAX's batched LAPACK calls can deadlock on two cores.
+        weights = xp.stack(eliminate([*map(columns, columns(gram))], columns(right)), -1)
+    return (gradient.mT @ weights[..., None])[..., 0]
 
 
 def tangent(xp: Any, work: Work, y: Array, v: Array) -> Array:
@@ -67,9 +87,9 @@ def eager_loop(
     return solve
 
 
-def compiled_loop(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
+def compiled_loop(work: Work, y0: Tensor, steps: int, dt: float, drift: Any = None) -> Solve:
     torch.compiler.reset()
-    return eager_loop(work, y0, steps, dt, wrap=partial(torch.compile, dynamic=False))
+    return eager_loop(work, y0, steps, dt, drift, partial(torch.compile, dynamic=False))
 
 
 def stock_torchsde(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
@@ -133,18 +153,40 @@ def jax_by_coordinate(work: Work, y0: Tensor, steps: int, dt: float) -> Solve | 
                 if work.drift:
                     drift = work.drift((k.astype(start.dtype) + 0.5) * dt, *middle)
                     v = [w + a * dt for w, a in zip(dw, drift, strict=True)]
-                along = sum(a * b for a, b in zip(g, v, strict=True)) / sum(a * a for a in g)
+                along = dot(g, v) / dot(g, g)
                 middle = [x + (b - along * a) / 2 for x, a, b in zip(y, g, v, strict=True)]
             y = [2 * m - x for m, x in zip(middle, y, strict=True)]
             for _ in range(3):
                 f, g = surface(jax.numpy, *y)
-                back = f / sum(a * a for a in g)
+                back = f / dot(g, g)
                 y = [x - back * a for x, a in zip(y, g, strict=True)]
             return y, None
 
         return jax.numpy.stack(jax.lax.scan(advance, columns(start), jax.numpy.arange(steps))[0], 1)
 
     return _jitted(solve, y0)
+
+
+def jax_training(work: Work, y0: Tensor, steps: int, dt: float, net: nn.Sequential) -> Solve:
+    """The last states, after the gradient of their mean z. `net` has linear and tanh layers."""
+    jax, jnp = _jax(), _jax().numpy
+    weights = [[jnp.asarray(p.detach().cpu().numpy()) for p in x.parameters()] for x in net[::2]]
+
+    def loss(layers: list[list[Array]], start: Array, key: Array) -> tuple[Array, Array]:
+        def drift(t: Array, x: Array) -> Array:
+            for matrix, bias in layers[:-1]:
+                x = jnp.tanh(x @ matrix.T + bias)
+            return x @ layers[-1][0].T + layers[-1][1]
+
+        def advance(y: Array, k: Array) -> tuple[Array, None]:
+            dw = jax.random.normal(jax.random.fold_in(key, k), y.shape, y.dtype) * dt**0.5
+            return step(jnp, work, y, k.astype(y.dtype) * dt, dt, dw, drift), None
+
+        ends = jax.lax.scan(advance, start, jnp.arange(steps))[0]
+        return ends[:, 2].mean(), ends
+
+    gradient, start = jax.jit(jax.grad(loss, has_aux=True)), jnp.asarray(y0.cpu().numpy())
+    return lambda: jax.block_until_ready(gradient(weights, start, jax.random.key(0)))[1]
 
 
 def diffrax_midpoint(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
@@ -169,7 +211,9 @@ def diffrax_midpoint(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
     return _jitted(_each_path(path), y0)
 
 
-def c_spheroid(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
+def c_spheroid(work: Work, y0: Tensor, steps: int, dt: float) -> Solve | None:
+    if work is not PAPER["spheroid"]:
+        return None
     with tempfile.TemporaryDirectory() as folder:
         source = Path(__file__).with_name("spheroid.c")
         flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
@@ -203,3 +247,25 @@ def c_spheroid(work: Work, y0: Tensor, steps: int, dt: float) -> Solve:
         return state
 
     return solve
+
+
+# Each peer, its steps (few for the slow ones), and by what its step shrinks: explicit midpoint
+# without projection is another method, which agrees with ours only at a small step.
+ALL = {
+    "eager": (eager_loop, 5, 1),
+    "torch.compile": (compiled_loop, 5, 1),
+    "torchsde": (stock_torchsde, 5, 100),
+    "Diffrax": (diffrax_midpoint, 5, 100),
+    "JAX": (jax_usual, 10, 1),
+    "JAX split": (jax_by_coordinate, 50, 1),
+    "C": (c_spheroid, 100, 1),
+}
+
+
+def require_same_statistics(name: str, theirs: Any, our_ends: Tensor, y0: Tensor) -> None:
+    ends = theirs if isinstance(theirs, Tensor) else torch.from_numpy(np.array(theirs))
+    a, b = ((x.detach().to(y0) - y0).square().sum(1) for x in (ends, our_ends))
+    if not abs(a.mean() - b.mean()) < 4.5 * math.sqrt((a.var() + b.var()) / len(a)):
+        raise RuntimeError(
+            f"{name} gives ⟨|y − y0|²⟩ = {a.mean():.6g}, but we give {b.mean():.6g}."
+        )

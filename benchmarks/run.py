@@ -4,6 +4,7 @@ import argparse
 
 import scaling
 import speed
+import startup
 import torch
 
 SECTIONS = {
@@ -11,8 +12,9 @@ SECTIONS = {
     for section in (
         speed.throughput,
         speed.batches,
-        speed.first_calls,
         speed.training,
+        startup.first_calls,
+        startup.automatic,
         speed.error_against_time,
         scaling.constraints,
         scaling.steps,

@@ -54,7 +54,7 @@ def long_solve(device: str, paths: int, steps: int, compiled: bool) -> tuple[flo
 
 
 def gradient(device: str, steps: int, adjoint: bool) -> tuple[float, float]:
-    net = nn.Sequential(nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3))
+    net = works.network(torch.float32, device)
     sde = tm.Diffusion(tm.Sphere(), lambda t, y: net(y))
     sde.net = net
     integrate = torchsde.sdeint_adjoint if adjoint else torchsde.sdeint

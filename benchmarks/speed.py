@@ -1,7 +1,7 @@
 """Our speed beside that of the peers."""
 
 import math
-import tempfile
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,70 +9,52 @@ from typing import Any
 import numpy as np
 import peers
 import torch
-import torchsde
 import work as works
 from measure import heading, in_new_process, race, row, seconds
-from torch import Tensor, nn
+from torch import Tensor
 from work import Work, ours
 
 import torchsde_manifold as tm
 
 PAPER = tm.problems.PAPER_OPTIONS
-# Each peer, its steps (few for the slow ones), and by what its step shrinks: explicit midpoint
-# without projection is another method, which agrees with ours only at a small step.
-PEERS = {
-    "eager": (peers.eager_loop, 5, 1),
-    "torch.compile": (peers.compiled_loop, 5, 1),
-    "torchsde": (peers.stock_torchsde, 5, 100),
-    "Diffrax": (peers.diffrax_midpoint, 5, 100),
-    "JAX": (peers.jax_usual, 10, 1),
-    "JAX split": (peers.jax_by_coordinate, 50, 1),
-    "C": (peers.c_spheroid, 100, 1),
-}
 
 
-def require_same_statistics(name: str, theirs: Any, our_ends: Tensor, y0: Tensor) -> None:
-    ends = theirs if isinstance(theirs, Tensor) else torch.from_numpy(np.array(theirs))
-    a, b = ((x.to(y0) - y0).square().sum(1) for x in (ends, our_ends))
-    if not abs(a.mean() - b.mean()) < 4.5 * math.sqrt((a.var() + b.var()) / len(a)):
-        raise RuntimeError(
-            f"{name} gives ⟨|y − y0|²⟩ = {a.mean():.6g}, but we give {b.mean():.6g}."
-        )
+def race_on(name: str, dtype: torch.dtype, device: str, labels: list[str]) -> dict[str, float]:
+    """Nanoseconds per path-step, for us and for the peers that `labels` names."""
+    work = works.ALL[name]
+    y0 = work.start(20_000 if name == "SO(3)" else 200_000, dtype, device)
+    contestants = {
+        "paper": ours(work, y0, 100, work.dt, **PAPER),
+        "default": ours(work, y0, 100, work.dt),
+    }
+    steps = dict.fromkeys(contestants, 100)
+    for solve in contestants.values():
+        solve()
+    for label in labels:
+        make, count, shrink = peers.ALL[label]
+        if (theirs := make(work, y0, count, work.dt / shrink)) is not None:
+            expected = ours(work, y0, count, work.dt / shrink, compile=True, **PAPER)()
+            peers.require_same_statistics(f"{label} on {name}", theirs(), expected, y0)
+            contestants[label], steps[label] = theirs, count
+    times = race(contestants, 4, warm=False)
+    return {label: time / steps[label] / len(y0) * 1e9 for label, time in times.items()}
 
 
 def throughput(device: str) -> None:
-    heading(
-        "Nanoseconds per path-step, float64, 2·10⁵ paths (SO(3): 2·10⁴)",
-        *("Problem", "ours, paper's options", "ours, defaults", "ours, defaults, float32", *PEERS),
-        *("best peer but C ÷ ours", "defaults ÷ paper's", "eager ÷ defaults"),
-    )
-    for name, work in works.ALL.items():
-        y0 = work.start(20_000 if name == "SO(3)" else 200_000, torch.float64, device)
-        steps = dict.fromkeys(("paper", "default", "float32"), 100)
-        contestants = {
-            "paper": ours(work, y0, 100, work.dt, **PAPER),
-            "default": ours(work, y0, 100, work.dt),
-            "float32": ours(work, y0.float(), 100, work.dt),
-        }
-        for label, (make, count, shrink) in PEERS.items():
-            if name == "SO(3)" and label != "eager":
-                continue  # JAX's batched solves can deadlock on two cores.
-            solve = (
-                None
-                if label == "C" and name != "spheroid"
-                else make(work, y0, count, work.dt / shrink)
-            )
-            if solve is not None:
-                expected = ours(work, y0, count, work.dt / shrink, compile=True, **PAPER)()
-                require_same_statistics(f"{label} on {name}", solve(), expected, y0)
-                contestants[label], steps[label] = solve, count
-        ns = {
-            k: time / steps[k] / len(y0) * 1e9
-            for k, time in race(contestants, 3, warm=False).items()
-        }
-        best = min(ns[label] for label in PEERS if label in ns and label != "C")
-        ratios = best / ns["paper"], ns["default"] / ns["paper"], ns["eager"] / ns["default"]
-        row(name, ns["paper"], ns["default"], ns["float32"], *map(ns.get, PEERS), *ratios)
+    for dtype, labels in (
+        (torch.float64, [*peers.ALL]),
+        (torch.float32, ["eager", "torch.compile", "JAX", "JAX split"]),
+    ):
+        heading(
+            f"Nanoseconds per path-step, {str(dtype)[6:]}, 2·10⁵ paths (SO(3): 2·10⁴)",
+            *("Problem", "ours, paper's options", "ours, defaults", *labels),
+            *("best peer but C ÷ ours", "defaults ÷ paper's", "eager ÷ defaults"),
+        )
+        for name in works.ALL:
+            ns = race_on(name, dtype, device, labels)
+            best = min(ns[label] for label in labels if label in ns and label != "C")
+            ratios = best / ns["paper"], ns["default"] / ns["paper"], ns["eager"] / ns["default"]
+            row(name, ns["paper"], ns["default"], *map(ns.get, labels), *ratios)
 
 
 def with_autograd(work: Work) -> Work:
@@ -85,96 +67,71 @@ def with_autograd(work: Work) -> Work:
     return replace(work, gradient=gradient)
 
 
-def batches(device: str) -> None:
-    heading(
-        "Milliseconds for 100 steps on the spheroid, by batch size",
-        *("Batch", "compiled", "compiled, float32", "eager, paper's options", "eager, defaults"),
-        *("eager loop", "eager loop with autograd"),
-    )
+def uncompiled(device: str, batch: int) -> list[float]:
+    warnings.filterwarnings("ignore", "Running without compilation")
     work = works.PAPER["spheroid"]
+    y0, by_autograd = work.start(batch, torch.float64, device), with_autograd(work)
+    contestants = [
+        *(
+            ours(work, y0, 100, work.dt, compile=mode, **o)
+            for mode in ("auto", False)
+            for o in (PAPER, {})
+        ),
+        *(peers.eager_loop(w, y0, 100, work.dt) for w in (work, by_autograd)),
+        lambda: [by_autograd.gradient(torch, y0).shape for _ in range(7 * 100)],
+    ]
+    return [
+        1e3 * time for time in race(dict(enumerate(contestants)), 3 if batch > 100 else 10).values()
+    ]
+
+
+def batches(device: str) -> None:
+    title, work = "Milliseconds for 100 steps on the spheroid", works.PAPER["spheroid"]
+    heading(f"{title}, compiled", "Batch", "float64", "float32")
     for batch in (1, 100, 10**4, 10**6):
         y0 = work.start(batch, torch.float64, device)
-        contestants = [ours(work, y, 100, work.dt, compile=True) for y in (y0, y0.float())]
-        if batch < 10**6:
-            contestants += [ours(work, y0, 100, work.dt, compile=False, **o) for o in (PAPER, {})]
-            contestants += [
-                peers.eager_loop(w, y0, 100, work.dt) for w in (work, with_autograd(work))
-            ]
-        times = [1e3 * time for time in race(dict(enumerate(contestants)), 3).values()]
-        row(batch, *times, *[None] * (6 - len(times)))
-
-
-def calls(device: str, batch: int, steps: int, count: int, mode: bool | str) -> list[float]:
-    work = works.PAPER["spheroid"]
-    solve = ours(work, work.start(batch, torch.float64, device), steps, work.dt, compile=mode)
-    return [seconds(solve) for _ in range(count)]
-
-
-def first_calls(device: str) -> None:
-    def run(cache: str, *args: Any) -> list[float]:
-        return in_new_process(
-            calls, device, *args, TORCHSDE_MANIFOLD_CACHE=cache, TORCHINDUCTOR_CACHE_DIR=cache
-        )
-
-    heading("Seconds for the first call on the spheroid", "Call", "Seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        row("100 paths, 100 steps, `'auto'`", run(cache, 100, 100, 1, "auto")[0])
-        row("compiled, cold cache", run(cache, 100, 1, 1, True)[0])
-        times = run(cache, 100, 1, 20, True)
-        row("compiled, new process, warm cache", times[0])
-        row("compiled, repeat call of one step", float(np.median(times[1:])))
+        contestants = {y.dtype: ours(work, y, 100, work.dt, compile=True) for y in (y0, y0.float())}
+        row(batch, *(1e3 * time for time in race(contestants).values()))
     heading(
-        "Total seconds from a cold cache",
-        "Batch",
-        "Calls of 100 steps",
-        "`True`",
-        "`False`",
-        "`'auto'`",
-        "`'auto'` ÷ best",
+        f"{title}, without a compiler",
+        *("Batch", "`'auto'`, paper's options", "`'auto'`, defaults"),
+        *("`False`, paper's options", "`False`, defaults"),
+        *("eager loop", "eager loop with autograd", "autograd alone"),
     )
-    for batch, count in ((1, 1), (100, 40), (10**4, 1), (10**5, 1)):
-        totals = []
-        for mode in (True, False, "auto"):
-            with tempfile.TemporaryDirectory() as cache:
-                totals.append(sum(run(cache, batch, 100, count, mode)))
-        row(batch, count, *totals, totals[2] / min(totals[:2]))
+    for batch in (1, 10, 100, 10**4):
+        row(batch, *in_new_process(uncompiled, device, batch, CXX="no-such-compiler"))
+
+
+def race_in_training(batch: int, dtype: torch.dtype, device: str) -> list[float]:
+    net, y0 = works.network(dtype, device), works.SPHERE.start(batch, dtype, device)
+    problem = works.SPHERE, y0, 50, 0.02
+    contestants = {
+        "compiled": works.our_training_step(net, y0, compile=True),
+        "eager": works.our_training_step(net, y0, compile=False),
+        **{
+            make.__name__: works.with_gradient(make(*problem, lambda t, y: net(y)))
+            for make in (peers.eager_loop, peers.compiled_loop)
+        },
+        "JAX": peers.jax_training(*problem, net),
+    }
+    expected = contestants["compiled"]()
+    for label, train in contestants.items():
+        peers.require_same_statistics(f"{label} in training", train(), expected, y0)
+    contestants["network"] = works.with_gradient(
+        lambda: sum(net(y0.clone().requires_grad_()) for _ in range(4 * 50))
+    )
+    return [1e3 * time for time in race(contestants).values()]
 
 
 def training(device: str) -> None:
     heading(
-        "Milliseconds for a training step: drift 3-64-64-3 on the sphere, 50 steps, float32",
-        *(
-            "Batch",
-            "compiled",
-            "eager",
-            "eager loop",
-            "eager loop with autograd",
-            "network alone",
-        ),
-        *("eager loop ÷ compiled", "compiled ÷ network"),
+        "Milliseconds for a training step: drift 3-64-64-3 on the sphere, 50 steps",
+        *("Batch", "Type", "ours, compiled", "ours, eager", "eager loop", "torch.compile", "JAX"),
+        *("network alone", "eager loop ÷ compiled", "compiled ÷ network"),
     )
-    net = nn.Sequential(
-        nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3)
-    ).to(device)
-    work = replace(works.PAPER["sphere10"], y0=[1.0, 0, 0])
-    sde = tm.Diffusion(lambda y: (y * y).sum(-1) - 1, lambda t, y: net(y))
-
-    def by_us(y0: Tensor, compiled: bool) -> Tensor:
-        return torchsde.sdeint(sde, y0, [0, 1], dt=0.02, options={"compile": compiled})[-1]
-
-    for batch in (256, 4096):
-        y0 = work.start(batch, torch.float32, device)
-        solves = [
-            partial(by_us, y0, True),
-            partial(by_us, y0, False),
-            *(peers.eager_loop(w, y0, 50, 0.02, sde.drift) for w in (work, with_autograd(work))),
-            lambda y0=y0: sum(net(y0.clone().requires_grad_()) for _ in range(4 * 50)),
-        ]
-        steps = {
-            i: lambda solve=solve: solve()[:, 2].mean().backward() for i, solve in enumerate(solves)
-        }
-        ms = [1e3 * time for time in race(steps, 4).values()]
-        row(batch, *ms, ms[2] / ms[0], ms[0] / ms[4])
+    for batch, dtype in ((256, torch.float32), (256, torch.float64), (4096, torch.float32)):
+        ms = race_in_training(batch, dtype, device)
+        row(batch, str(dtype)[6:], *ms, ms[2] / ms[0], ms[0] / ms[-1])
 
 
 def error_against_time(device: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 import torchsde
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchsde_manifold as tm
 
@@ -47,6 +47,26 @@ class Work:
 def ours(work: Work, y0: Tensor, steps: int, dt: float, **options: Any) -> Callable[[], Tensor]:
     sde = work.sde()
     return lambda: torchsde.sdeint(sde, y0, [0, steps * dt], dt=dt, options=options)[-1]
+
+
+def network(dtype: torch.dtype, device: str) -> nn.Sequential:
+    layers = nn.Linear(3, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 3)
+    return nn.Sequential(*layers).to(device, dtype)
+
+
+def our_training_step(net: nn.Module, y0: Tensor, **options: Any) -> Callable[[], Tensor]:
+    """50 steps on the sphere with `net` as the drift, and their gradient."""
+    sde = tm.Diffusion(lambda y: (y * y).sum(-1) - 1, lambda t, y: net(y))
+    return with_gradient(lambda: torchsde.sdeint(sde, y0, [0, 1], dt=0.02, options=options)[-1])
+
+
+def with_gradient(solve: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    def train() -> Tensor:
+        ends = solve()
+        ends[:, 2].mean().backward()
+        return ends.detach()
+
+    return train
 
 
 def columns(y: Array) -> list[Array]:
@@ -112,6 +132,7 @@ def _orthogonality_jacobian(xp: Any, y: Array) -> Array:
     return rows.reshape(*y.shape[:-1], 6, 9)
 
 
+SPHERE = _sphere(3)
 PAPER = {
     "kubo": _sphere(2, lambda t, x, y: [-2 * t * y, 2 * t * x]),
     "catenoid": _from_coordinates(
