@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 
 import numpy as np
 import pytest
@@ -139,6 +140,50 @@ def test_equations_with_memory_give_the_eager_answer(model):
     assert_close(compiled, eager)
 
 
+calls = 0
+
+
+def counting_in_a_global():
+    global calls
+    calls = 0
+
+    def count():
+        global calls
+        calls += 1
+        return calls
+
+    return count
+
+
+def counting_in_a_closure():
+    total = 0
+
+    def count():
+        nonlocal total
+        total += 1
+        return total
+
+    return count
+
+
+def counting_in_a_hook():
+    seen, layer = [], nn.Identity()
+    layer.register_forward_hook(lambda module, args, output: seen.append(output))
+    return lambda: layer(None) or len(seen)
+
+
+@pytest.mark.parametrize("make", [counting_in_a_global, counting_in_a_closure, counting_in_a_hook])
+def test_memory_outside_the_module_gives_the_eager_answer(make, auto_interprets):
+    def run(compiled):
+        count = make()
+        sde = tm.Diffusion(unit_sphere, lambda t, y: y.flip(1) * (count() > 12))
+        return solve(sde, torch.eye(3), compiled=compiled), count()
+
+    (ys, count), (expected, expected_count) = run("auto"), run(False)
+    assert_close(ys, expected)
+    assert count == expected_count
+
+
 @pytest.mark.parametrize("draw", [random.random, lambda: torch.as_tensor(np.random.rand(400, 3))])
 def test_foreign_random_numbers_are_not_frozen(draw, routes):
     solve(tm.Diffusion(unit_sphere, lambda t, y: draw() * y.flip(1)), on_sphere(400), compiled=True)
@@ -210,16 +255,115 @@ def frozen(y):
         return y.sin()
 
 
-@pytest.mark.parametrize("function", [StraightThrough.apply, torch.detach, frozen])
-def test_gradients_stop_where_autograd_stops_them(function):
+def force_from_a_new_leaf(y):
+    leaf = y.detach().requires_grad_()
+    return torch.autograd.grad((leaf[:, 1:].sin() * leaf[:, :1]).sum(), leaf, create_graph=True)[0]
+
+
+def force_by_backward(y):
+    leaf = y.detach().requires_grad_()
+    leaf.sin().sum().backward()
+    return leaf.grad
+
+
+def viewed_without_grad(y):
+    with torch.no_grad():
+        view = y[:, :1]
+    return view.sin()
+
+
+def clamped_through_data(y):
+    y.data.clamp_(-0.3, 0.3)
+    return y
+
+
+def given_new_data(y):
+    y.data = y.data.sign()
+    return y
+
+
+def scripted():
+    source = "def f(x):\n    return x * torch.tanh(x) + x.sin()\n"
+    return torch.jit.CompilationUnit(source).f
+
+
+GRADIENT_TRICKS = [
+    *(StraightThrough.apply, torch.detach, frozen, force_from_a_new_leaf, force_by_backward),
+    *(viewed_without_grad, clamped_through_data, given_new_data, scripted),
+]
+
+
+@pytest.mark.parametrize("function", GRADIENT_TRICKS, ids=lambda function: function.__name__)
+def test_gradients_flow_as_autograd_has_them(function, auto_interprets):
+    function = scripted() if function is scripted else function
+    gain, y0 = torch.rand(3, requires_grad=True), on_sphere(4).requires_grad_()
+    sde = tm.Diffusion(unit_sphere, lambda t, y: y * function(gain * y.flip(1)))
+
+    def results(compiled):
+        ys = solve(sde, y0, compiled=compiled)
+        return ys.detach(), *torch.autograd.grad(ys.sum(), [y0, gain], materialize_grads=True)
+
+    expected = results(False)
+    for _ in range(3):  # TorchScript changes its plan after a few calls.
+        for a, b in zip(results("auto"), expected, strict=True):
+            assert_close(a, b)
+
+
+@cpu_kernels
+def test_a_script_that_torch_has_fused_does_not_crash_the_trace():
+    run_python(
+        """
+        import torch, torchsde
+        import torchsde_manifold as tm
+        torch._C._jit_override_can_fuse_on_cpu(True)
+        torch._C._jit_set_te_must_use_llvm_cpu(False)
+        f = torch.jit.CompilationUnit("def f(x):\\n    return x * x.tanh() + x.sin()\\n").f
+        sde, y0, ys = tm.Diffusion(tm.Sphere(), lambda t, y: f(y)), torch.eye(3), []
+        for mode in (False, "auto"):
+            torch.manual_seed(0)
+            ys.append(torchsde.sdeint(sde, y0, [0, 0.2], dt=0.01, options={"compile": mode}))
+            assert "TensorExpr" in str(torch.jit.last_executed_optimized_graph())
+        torch.testing.assert_close(*ys)
+        """
+    )
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_network_under_torch_compile_is_traced_like_any_other(auto_interprets, routes):
+    net = torch.compile(nn.Sequential(nn.Linear(3, 3), nn.Tanh()), backend="eager")
+    sde = tm.Diffusion(unit_sphere, lambda t, y: net(y))
+    assert_close(*(solve(sde, torch.eye(3), compiled=c).detach() for c in ("auto", False)))
+    assert routes() == ["interpreted", "eager"]
+
+
+def test_hooks_on_saved_tensors_change_no_gradient(auto_interprets, routes):
     sde, y0 = (
-        tm.Diffusion(unit_sphere, lambda t, y: y * function(y.flip(1))),
-        on_sphere(4).requires_grad_(),
+        tm.Diffusion(lambda y: (y * y.sin()).sum(-1) - math.sin(1)),
+        torch.eye(3).requires_grad_(),
     )
-    eager, compiled = (
-        torch.autograd.grad(solve(sde, y0, compiled=c).sum(), y0)[0] for c in (False, True)
-    )
-    assert_close(compiled, eager)
+    with torch.autograd.graph.save_on_cpu():
+        losses = [solve(sde, y0, compiled=c).square().sum() for c in ("auto", False)]
+    assert_close(*(torch.autograd.grad(loss, y0)[0] for loss in losses))
+    assert routes() == ["interpreted", "eager"]
+
+
+def test_a_parameter_read_in_vain_gets_no_gradient(auto_interprets):
+    used, unused = nn.Linear(3, 3), nn.Linear(3, 3)
+    sde = tm.Diffusion(unit_sphere, lambda t, y: (used(y), unused(y))[0])
+    solve(sde, torch.eye(3), compiled="auto").sum().backward()
+    assert used.weight.grad.any() and unused.weight.grad is unused.bias.grad is None
+
+
+def test_vectorised_jacobian(auto_interprets):
+    def ends(compiled, y0, weight):
+        sde = tm.Diffusion(unit_sphere, lambda t, y: (y @ weight).tanh() @ weight.T * weight[0, 0])
+        return solve(sde, y0, compiled=compiled)[-1]
+
+    inputs = on_sphere(2), torch.randn(3, 20) / 3
+    expected = torch.autograd.functional.jacobian(partial(ends, False), inputs)
+    actual = torch.autograd.functional.jacobian(partial(ends, "auto"), inputs, vectorize=True)
+    for a, b in zip(actual, expected, strict=True):
+        assert_close(a, b)
 
 
 def test_plain_torch_compile_takes_what_cannot_be_fused(routes):

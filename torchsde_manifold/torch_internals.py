@@ -1,5 +1,6 @@
 """Every use of a private part of torch. The tests pin what each is assumed to do."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -10,9 +11,8 @@ from torch import Tensor
 T = TypeVar("T", bound=Tensor)
 
 try:
-    from torch._C import DisableTorchFunctionSubclass
+    from torch._C import DisableTorchFunctionSubclass, _functions, _set_throw_on_mutable_data_ptr
     from torch._decomp import decomposition_table
-    from torch.autograd.function import BackwardCFunction
     from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
     MISSING = None
@@ -22,6 +22,16 @@ except ImportError as error:  # Then nothing is traced, and everything runs eage
 
 
 class DispatchMode(TorchDispatchMode):
+    _hidden_from_dynamo = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        cls: Any = type(self)
+        if "torch._dynamo" in sys.modules and not cls._hidden_from_dynamo:
+            # Inside a network under `torch.compile`, Dynamo would try to compile the mode itself.
+            cls.__torch_dispatch__ = torch.compiler.disable(cls.__torch_dispatch__)
+            cls._hidden_from_dynamo = True
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         # Otherwise the first traced operation imports Dynamo, which takes seconds.
@@ -47,7 +57,10 @@ def dataless(
     device: torch.device,
 ) -> T:
     make: Any = Tensor._make_wrapper_subclass
-    return make(cls, shape, strides=strides, storage_offset=offset, dtype=dtype, device=device)
+    x = make(cls, shape, strides=strides, storage_offset=offset, dtype=dtype, device=device)
+    # C++ that goes for the data, as TorchScript's fuser does, must raise and not crash.
+    _set_throw_on_mutable_data_ptr(x)
+    return x
 
 
 def is_mutable(operator: Any) -> bool:
@@ -55,7 +68,14 @@ def is_mutable(operator: Any) -> bool:
 
 
 def has_custom_backward(x: Tensor) -> bool:
-    return isinstance(x.grad_fn, BackwardCFunction)
+    """Whether its derivative is not an operator's own, but Python's, C++'s or TorchScript's."""
+    kind = type(x.grad_fn)
+    return x.grad_fn is not None and getattr(_functions, kind.__name__, None) is not kind
+
+
+def has_data(x: Tensor) -> bool:
+    """False for the wrappers by which `vmap` batches a tensor."""
+    return bool(torch._C._has_storage(x))
 
 
 def decompose(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

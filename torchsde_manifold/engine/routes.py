@@ -57,7 +57,7 @@ def _choose(job: Job) -> tuple[Route | None, str]:
     if route is None:
         return None, reason
     if not (forced or costs.compiling_pays(job, route.kernels)):
-        reason = "the solve is too small for compilation to pay"
+        reason += ", but the solve is too small for compilation to pay"
     else:
         try:
             _compile(job, route)

@@ -1,5 +1,6 @@
 """Functions of per-path tensors as cached, differentiable kernels."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...geometry.calculus import leaves_of
+from ...torch_internals import has_data
 from .gradient import gradient_program
 from .native import NativeKernel
 from .portable import PortableKernel
@@ -19,6 +22,7 @@ from .values import runs_natively
 Kernel = NativeKernel | PortableKernel
 
 _CACHE_SIZE = 256
+_extending_a_graph = threading.Lock()
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -36,7 +40,8 @@ class Lowered:
         return self._backward
 
     @cached_property
-    def differentiable_backward(self) -> Kernel:
+    def backward_in_torch(self) -> Kernel:
+        """For second derivatives, and for cotangents that `vmap` batches."""
         return PortableKernel(self._gradient, compiled=False)
 
     @cached_property
@@ -45,7 +50,8 @@ class Lowered:
 
     @cached_property
     def _gradient(self) -> Program:
-        return gradient_program(self.forward.program, self._parameter_count)
+        with _extending_a_graph:
+            return gradient_program(self.forward.program, self._parameter_count)
 
 
 @dataclass(frozen=True)
@@ -72,10 +78,13 @@ def lower(
     summary = None
     if sketch is not None:
         with tracer.tracing():
-            first, second = ([*map(tracer.nodes, sketch.user_code(*args))] for _ in range(2))
-            if first != second:
+            values = sketch.user_code(*args)
+            if [*map(tracer.nodes, values)] != [*map(tracer.nodes, sketch.user_code(*args))]:
                 tracer.refuse("it gives a different result each time it is called")
-            results = [*first, *map(tracer.nodes, sketch.derived(*args))]
+            values = [*values, *sketch.derived(*args)]
+            results = [*map(tracer.nodes, values)]
+        if tracer.differentiable:
+            scope.learnt = {id(leaf) for leaf in leaves_of(values, [])}
         outline = Program(scope.graph, scope.inputs, results).signature()
         # A number of the user's may share its slot with an equal one of ours, so values count here.
         numbers = tuple(entry for entry in scope.shared if isinstance(entry, float))
@@ -159,7 +168,8 @@ class _KernelFunction(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         parameters, *inputs = ctx.saved_tensors
         lowered = ctx.lowered
-        kernel = lowered.differentiable_backward if torch.is_grad_enabled() else lowered.backward
+        plain = not torch.is_grad_enabled() and all(map(has_data, cotangents))
+        kernel = lowered.backward if plain else lowered.backward_in_torch
         gradients = kernel([*inputs, *cotangents], ctx.clock, parameters)
         shared = gradients.pop() if len(gradients) > len(inputs) else None
         return None, None, shared, *gradients

@@ -6,7 +6,7 @@ kernel on any device. Uncompiled, it is differentiable, which gives second deriv
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -24,7 +24,8 @@ def _scale(cotangent: Tensor, factor: Tensor) -> Tensor:
 
 
 def _pack(*scalars: Tensor) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*scalars)).reshape(len(scalars), -1)
+    paths = max(x.numel() for x in scalars)
+    return torch.stack([x.expand(paths) for x in scalars])
 
 
 def _dense(matrix: Tensor, layer: Tensor, transposed: bool) -> Tensor:
@@ -32,7 +33,8 @@ def _dense(matrix: Tensor, layer: Tensor, transposed: bool) -> Tensor:
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
-    return torch.einsum("ib,jb->ij", left, right)
+    paths = max(left.shape[1], right.shape[1])
+    return left.expand(-1, paths) @ right.expand(-1, paths).T
 
 
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
@@ -100,15 +102,23 @@ class PortableKernel:
         )
         outputs = [torch.stack([next(values).expand(paths) for _ in nodes], 1) for nodes in groups]
         if self.program.total_count:
-            totals = torch.zeros_like(parameters)
-            for leaf, x in zip(self.program.totals, values, strict=True):
-                if leaf.op == "matrix":
-                    offset, rows, columns = leaf.payload
-                    totals[offset : offset + rows * columns] = x.flatten()
-                else:
-                    totals[leaf.payload] = x.expand(paths).sum()
-            outputs.append(totals)
+            outputs.append(self._totals(values, parameters, paths))
         return outputs
+
+    def _totals(self, values: Iterable[Tensor], parameters: Tensor, paths: int) -> Tensor:
+        zeros, pieces, end = torch.zeros_like(parameters), [], 0
+        placed = {
+            leaf.payload.offset if leaf.op == "matrix" else leaf.payload: (leaf, x)
+            for leaf, x in zip(self.program.totals, values, strict=True)
+        }
+        for start, (leaf, x) in sorted(placed.items()):
+            if leaf.op == "matrix":
+                total = x.expand(leaf.payload.rows, leaf.payload.columns).reshape(-1)
+            else:
+                total = x.expand(paths).sum(0, keepdim=True)
+            pieces += [zeros[end:start], total.to(zeros.dtype)]
+            end = start + len(total)
+        return torch.cat([*pieces, zeros[end:]])
 
     def _run_loop(
         self, node: Node, known: Known, tapes: dict[int, list[Known]], paths: int

@@ -24,7 +24,10 @@ from .pointwise import FACTORIES, RULES
 from .values import Block, Scope, address, elementwise
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
-_OPAQUE = (Tensor.data_ptr, Tensor.numpy, Tensor.tolist, Tensor.register_hook, Tensor.retain_grad)
+_OPAQUE = (
+    *(Tensor.data_ptr, Tensor.numpy, Tensor.tolist, vars(Tensor.__base__)["data"].__set__),
+    *(Tensor.register_hook, Tensor.retain_grad, Tensor.backward, torch.autograd.backward),
+)
 _BY_VALUE = 256
 
 
@@ -36,13 +39,19 @@ class Symbolic(Tensor):
     places: Any
     axis: int | None
     layout_key: tuple[Shape, Shape, int]
+    # Whether it is, or views, a leaf that the code made, as by `y.detach().requires_grad_()`.
+    is_cut: bool | None = None
+
+    def cuts_gradient(self) -> bool:
+        return (self.requires_grad and self.grad_fn is None) if self.is_cut is None else self.is_cut
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _DETERMINANTS:
             return determinant(*args)
         if func in _OPAQUE:
-            args[0].tracer.refuse(f"it calls `{func.__name__}` on the state")
+            state = next(x for x in _tensors_in(args) if isinstance(x, Symbolic))
+            state.tracer.refuse(f"it calls `{func.__name__}` on the state")
         with internals.plain_torch_functions():
             return func(*args, **(kwargs or {}))
 
@@ -112,7 +121,7 @@ class Tracer(internals.DispatchMode):
     def path_input(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """A new input with the given shape for each path."""
         cells = self.scope.columns((1, *shape), dtype, self.differentiable)
-        return self.per_path(cells, dtype).requires_grad_(self.differentiable)
+        return self.per_path(cells, dtype, self.differentiable)
 
     def clock_input(self, dtype: torch.dtype) -> Tensor:
         """A new 0-dim input, which all paths share and each step renews."""
@@ -121,8 +130,13 @@ class Tracer(internals.DispatchMode):
         node = self.scope.graph.cast(leaf, self.scope.kind(dtype))
         return self._wrap(self.scope.block(node, None, dtype))
 
-    def per_path(self, cells: Any, dtype: torch.dtype) -> Tensor:
-        return self._wrap(self.scope.block(cells, self._batch_axis, dtype))
+    def per_path(self, cells: Any, dtype: torch.dtype, tracked: bool = False) -> Tensor:
+        x: Any = self._wrap(self.scope.block(cells, self._batch_axis, dtype))
+        if not tracked:
+            return x
+        x.is_cut = False
+        with self:
+            return x.requires_grad_().clone()  # So that any leaf is one that the code made.
 
     def nodes(self, x: Tensor, dtype: torch.dtype | None = None) -> list[Node]:
         """One path's elements of a result."""
@@ -215,18 +229,23 @@ class Tracer(internals.DispatchMode):
             isinstance(arg, torch.dtype) for arg in args
         ):
             self.refuse("it reinterprets the state, or computes with complex numbers")
-        return _map_tensors(
-            lambda x: self._symbolic(
-                base.cells, tuple(x.shape), x.stride(), x.storage_offset(), base.dtype
-            ),
-            outline,
-        )
+
+        def view(x: Tensor) -> Symbolic:
+            layout = tuple(x.shape), x.stride(), int(x.storage_offset())
+            result = self._symbolic(base.cells, *layout, base.dtype)
+            result.is_cut = base.cuts_gradient() or None
+            return result
+
+        return _map_tensors(view, outline)
 
     def _write(self, target: Tensor, result: Block) -> Tensor:
         if not isinstance(target, Symbolic):
             raise CannotFuseError("it writes the state into a tensor that it did not just create")
         if target.requires_grad and not torch.is_grad_enabled():
             self.refuse("it changes a tensor in place under no_grad")
+        hidden = self.differentiable and not (target.requires_grad or self._decomposing)
+        if hidden and any(node.tracked for node in target.cells.cells):
+            self.refuse("it changes a tensor in place through `.data` or `.detach()`")
         if target.cells.inner is None and self.scope.batch > 1 and result.varies():
             self.refuse("it writes the state into a tensor without a batch dimension")
         cells = self.scope.read(result, target.axis, target.dtype)
@@ -263,7 +282,9 @@ class Tracer(internals.DispatchMode):
         cells = np.asarray(x.cells.cells[x.places], dtype=object)
         # Gradients flow exactly where autograd would let them. It saves by-products without
         # their gradient, but its second derivatives still allow for them.
-        tracked = x.requires_grad or (for_derivative and x.cells.is_byproduct)
+        tracked = (x.requires_grad and not x.cuts_gradient()) or (
+            for_derivative and x.cells.is_byproduct
+        )
         flows = self._decomposing or (tracked and torch.is_grad_enabled())
         if self.differentiable and not flows:
             cells = elementwise(self.scope.graph.detach, cells)
@@ -301,8 +322,8 @@ def _iterate(
         source, tensors = iter(nodes), []
         for x in models:
             cells = np.array([next(source) for _ in range(x.numel() // len(x))], object)
-            tensor = tracer.per_path(cells.reshape(1, *x.shape[1:]), x.dtype)
-            tensors.append(tensor.requires_grad_(tracked and x.is_floating_point()))
+            flows = tracked and x.is_floating_point()
+            tensors.append(tracer.per_path(cells.reshape(1, *x.shape[1:]), x.dtype, flows))
         return tuple(tensors)
 
     updates = [node for x in body(*as_tensors(carries)) for node in tracer.nodes(x)]

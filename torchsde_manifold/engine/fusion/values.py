@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...geometry.calculus import leaves_of
 from .graph import BOOL, F32, F64, MATRIX, CannotFuseError, Graph, Matrix, Node
 from .layout import Cells, Shape, collapse
 
@@ -70,6 +71,7 @@ class Scope:
         self.parameter_count = self._unrolled = 0
         self.has_layers = runs_natively(like.device)
         self.needs_gradient = False
+        self.learnt: set[int] | None = None  # The ids of the leaves that gradients reach, if known.
         self._captured: dict[Hashable, Cells] = {}
         self._names: dict[int, tuple[Tensor, int]] = {}
         self._recipes: dict[Hashable, int] = {}
@@ -173,14 +175,17 @@ class Scope:
     def bind(self) -> tuple[list[Tensor], Tensor]:
         """The captured per-path tensors, and all shared values as one vector. Differentiable."""
         per_path = [
-            x.movedim(axis, 0).reshape(self.batch, -1).to(self.dtype) for x, axis in self.per_path
+            self._if_learnt(x).movedim(axis, 0).reshape(self.batch, -1).to(self.dtype)
+            for x, axis in self.per_path
         ]
         pieces = [torch.zeros(0, dtype=torch.float64, device=self.device)]
         for entry in self.shared:
             if isinstance(entry, float):
                 pieces.append(pieces[0].new_full((1,), entry))
             else:
-                pieces.append(self._first_path(*entry).reshape(-1).to(pieces[0]))
+                pieces.append(
+                    self._first_path(self._if_learnt(entry[0]), entry[1]).reshape(-1).to(pieces[0])
+                )
         return per_path, torch.cat(pieces)
 
     def name(self, x: Tensor) -> tuple[Any, ...]:
@@ -203,6 +208,12 @@ class Scope:
     def is_learnable(self, x: Tensor) -> bool:
         self.name(x)
         return x.requires_grad or self._names[id(x)][1] in self._learnable
+
+    def _if_learnt(self, x: Tensor) -> Tensor:
+        """A tensor that is read in vain gets no gradient, which optimisers tell from a zero one."""
+        if self.learnt is None or any(id(leaf) in self.learnt for leaf in leaves_of([x], [])):
+            return x
+        return x.detach()
 
     def _realign(self, x: Block, axis: int | None) -> Cells:
         cells = x.cells
