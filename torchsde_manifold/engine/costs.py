@@ -6,35 +6,38 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from .fusion.kernels import Kernel
+from .fusion.native import NativeKernel
 from .job import Job
 
 _EAGER_STEP = 1e-3
 _EAGER_ELEMENT = 6e-8
+_NUMPY_CALL = 6e-7
+_NUMPY_BYTE = 1.4e-10
 _TRACE_IN_EAGER_STEPS = 12
 _TORCH_COMPILE = 60.0
 
-# The time that compiling would have saved so far, by kind of equation.
+# The eager time of the solves that were not compiled, by kind of equation.
 _forgone: defaultdict[Hashable, float] = defaultdict(float)
 
 
 def tracing_pays(job: Job) -> bool:
-    return _eager_time(job) >= _TRACE_IN_EAGER_STEPS * _EAGER_STEP * _weight(job)
+    return _eager_time(job, ()) >= _TRACE_IN_EAGER_STEPS * _EAGER_STEP * _weight(job)
 
 
 def interpreting_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
-    return _interpreting_time(job, kernels) < _eager_time(job)
+    interpreted = _interpreting_time(job, kernels) * _with_gradient(job, 6)
+    return 0 < interpreted < _eager_time(job, kernels) * _with_gradient(job, 2)
 
 
 def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
-    """Counts this job towards the time lost by not compiling, and compares that with the cost.
+    """Whether the eager time of this job and those before it has reached the cost of compiling.
 
-    Waiting until they are equal keeps the total within twice the best. The interpreter gains so
-    much on eager torch that half the wait does, with room for errors in these guesses.
+    Waiting for that keeps the total within twice the best; the interpreter brings it lower.
     """
-    kind, interpreted = _kind(job), _interpreting_time(job, kernels)
-    _forgone[kind] += _eager_time(job) if math.isinf(interpreted) else 2 * interpreted
+    kind = _kind(job)
+    _forgone[kind] += _eager_time(job, kernels) * _with_gradient(job, 2)
     cost = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
-    if cost > _forgone[kind]:
+    if cost * _with_gradient(job, 4.5) > _forgone[kind]:
         return False
     if kernels:
         _forgone[kind] = 0.0
@@ -45,14 +48,23 @@ def never_compile(job: Job) -> None:
     _forgone[_kind(job)] = -math.inf
 
 
+def _with_gradient(job: Job, factor: float) -> float:
+    return factor if job.needs_gradient() else 1
+
+
 def _interpreting_time(job: Job, kernels: Sequence[Kernel]) -> float:
-    step = sum(kernel.interpreting_time(len(job.y)) for kernel in kernels) if kernels else math.inf
+    """Zero if there is nothing that can be interpreted."""
+    native = [kernel for kernel in kernels if isinstance(kernel, NativeKernel)]
+    size = len(job.y) * job.y.element_size()
+    step = sum(_NUMPY_CALL * x.statements + _NUMPY_BYTE * size * x.operations for x in native)
     return step * job.grid.steps * job.repeats
 
 
-def _eager_time(job: Job) -> float:
+def _eager_time(job: Job, kernels: Sequence[Kernel]) -> float:
+    """The projections, and the user's own arithmetic as far as the kernels show it."""
     per_element = _EAGER_ELEMENT if job.y.device.type == "cpu" else _EAGER_ELEMENT / 30
-    return _weight(job) * (_EAGER_STEP + per_element * job.y.numel()) * job.grid.steps * job.repeats
+    step = _weight(job) * (_EAGER_STEP + per_element * job.y.numel())
+    return step * job.grid.steps * job.repeats + 0.8 * _interpreting_time(job, kernels)
 
 
 def _weight(job: Job) -> int:

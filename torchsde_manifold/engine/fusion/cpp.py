@@ -39,7 +39,7 @@ class Source:
 
     Attributes:
         size: The number of statements for one vector of paths.
-        operations: The number of scalar operations for one path.
+        operations: The number of scalar operations for one path, outside the loops for stragglers.
         copies: The number of vectors in a group.
         tile: The number of groups in a tile.
         work: The number of vectors in which each thread keeps its layers.
@@ -49,7 +49,7 @@ class Source:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
         self.size = sum(node.varying for node in live)
-        self.operations = sum(map(arithmetic, live))
+        self.operations = sum(arithmetic(node) for node in live if not node.inside)
         self._stored, self._staged = stored_layers(live), gains_by_stages(program)
         self.copies = 2 if self._stored else 1  # Two vectors suit the blocks of a matrix product.
         self.work = self.copies * sum(layer.width for layer in self._stored)

@@ -30,6 +30,11 @@ def _by_torch(function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Arr
     return function(torch.from_numpy(np.array(x))).numpy()
 
 
+def _scale(cotangent: Array, factor: Array) -> Array:
+    product = cotangent * factor
+    return np.where(cotangent == 0, cotangent, product) if np.isnan(product).any() else product
+
+
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "sub": np.subtract,
     "mul": np.multiply,
@@ -50,7 +55,7 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{f"a{op}": getattr(np, f"arc{op}") for op in ("sinh", "cosh", "tanh")},
     **{op: partial(_by_torch, getattr(torch, op)) for op in ("erf", "erfc")},
     "detach": lambda x: x,
-    "scale": lambda cotangent, factor: np.where(cotangent == 0, cotangent, cotangent * factor),
+    "scale": _scale,
     "high": lambda a, b: a * b >> _WORD_BITS,
     "low": lambda a, b: a * b & _WORD_MASK,
     "plain_log": np.log,

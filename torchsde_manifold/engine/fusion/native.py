@@ -31,7 +31,7 @@ class NativeKernel:
         self._source = Source(program)
         self._dtype = torch.float64 if program.graph.real == F64 else torch.float32
         self._library: ctypes.CDLL | None = None
-        self.operations = self._source.operations
+        self.statements, self.operations = self._source.size, self._source.operations
 
     @property
     def is_built(self) -> bool:
@@ -41,11 +41,7 @@ class NativeKernel:
         """A guess, in seconds, at what `build` would take."""
         if self.is_built or toolchain.is_cached(self._source.text):
             return 0.0
-        return 0.2 + 6e-4 * self._source.size * self._source.copies
-
-    def interpreting_time(self, paths: int) -> float:
-        """A guess, in seconds, at what one step would take without `build`."""
-        return 6e-7 * self._source.size + 6e-10 * paths * self.operations
+        return 0.2 + 6e-4 * self.statements * self._source.copies
 
     def build(self) -> None:
         if self._library is None:

@@ -4,7 +4,6 @@ Every operation is then pointwise, so `torch.compile` fuses the code between two
 kernel on any device. Uncompiled, it is differentiable, which gives second derivatives.
 """
 
-import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -66,9 +65,6 @@ class PortableKernel:
 
     def build_time(self) -> float:
         return 0.0 if self._stretches else _INDUCTOR_SECONDS
-
-    def interpreting_time(self, paths: int) -> float:
-        return math.inf
 
     def build(self) -> None:
         """Nothing to do: `torch.compile` works at the first call."""
