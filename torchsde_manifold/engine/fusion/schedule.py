@@ -5,17 +5,19 @@ So it is cut into stages, each of which runs over a whole tile of paths. A stage
 registers, and the processor overlaps its passes over different paths.
 """
 
+import math
 from collections import Counter
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Hashable, Sequence
+from itertools import accumulate, pairwise
 
 from .graph import Node
 from .program import Program
 
 # The length of a stage in instructions. Operations other than these take about `_FUNCTION`.
-_SHORTEST, _LONGEST, _FUNCTION = 16, 48, 16
+_SHORTEST, _LONGEST, _FUNCTION = 18, 44, 24
 _SINGLE = {"add", "sub", "mul", "div", "neg", "abs", "sqrt", "lt", "le", "eq", "ne", "where"}
 _SINGLE |= {"and", "or", "xor", "not", "high", "low", "real", "cast", "detach", "result", "scale"}
+_TWINS = {"sin": "sin", "cos": "sin", "sinh": "sinh", "cosh": "sinh"}
 # What the stages of a tile pass on must fit the first-level cache.
 _LARGEST_TILE, _VECTORS_IN_CACHE = 16, 1024
 # These read or write a layer as a whole, not element by element.
@@ -55,34 +57,39 @@ def stored_layers(live: list[Node]) -> dict[Node, None]:
     )
 
 
-def split(nodes: Sequence[Node]) -> list[Sequence[Node]]:
-    """Consecutive runs of `nodes`, cut where few values are live."""
-    crossing, weights = _crossing(nodes), [0, *accumulate(map(_weight, nodes))]
-    stages, start = [], 0
-    while weights[-1] - weights[start] > _LONGEST:
-        cut = start + 1
-        while cut < len(nodes) and weights[cut] - weights[start] < _SHORTEST:
-            cut += 1
-        for later in range(cut + 1, len(nodes) + 1):
-            if weights[later] - weights[start] > _LONGEST and crossing[cut] < len(nodes):
-                break
-            if crossing[later] <= crossing[cut]:
-                cut = later
-        stages.append(nodes[start:cut])
-        start = cut
-    return [*stages, nodes[start:]]
+def split(nodes: Sequence[Node]) -> list[list[Node]]:
+    """Runs of `nodes` in an order that computes them, cut where few values are live."""
+    units = _units(nodes)
+    crossing = _crossing(units)
+    lengths = [0, *accumulate(1 if unit[0].op in _SINGLE else _FUNCTION for unit in units)]
+    cuts = [0]
+    while lengths[-1] - (start := lengths[cuts[-1]]) > _LONGEST:
+        allowed = [
+            cut
+            for cut in range(cuts[-1] + 1, len(lengths))
+            if lengths[cut] - start >= _SHORTEST and crossing[cut] < math.inf
+        ]
+        short = [cut for cut in allowed if lengths[cut] - start <= _LONGEST] or allowed[:1]
+        cuts.append(min(reversed(short), key=crossing.__getitem__))
+    return [[x for unit in units[a:b] for x in unit] for a, b in pairwise([*cuts, len(units)])]
 
 
-def _weight(node: Node) -> int:
-    return 1 if node.op in _SINGLE else _FUNCTION
+def _units(nodes: Sequence[Node]) -> list[list[Node]]:
+    """Each node alone, or with its twin: the compiler shares their work within a stage."""
+    units: dict[Hashable, list[Node]] = {}
+    for node in nodes:
+        units.setdefault((_TWINS[node.op], node.args) if node.op in _TWINS else node, []).append(
+            node
+        )
+    return [*units.values()]
 
 
-def _crossing(nodes: Sequence[Node]) -> list[int]:
-    """The number of values live before each position. A loop's own variables cannot cross."""
-    last_use = {arg: position for position, node in enumerate(nodes) for arg in node.args}
-    changes = [0] * (len(nodes) + 1)
-    for position, node in enumerate(nodes):
-        cost = len(nodes) if node.op == "loop" else 1
-        changes[position + 1] += cost
-        changes[last_use.get(node, position) + 1] -= cost
-    return [*accumulate(changes)]
+def _crossing(units: list[list[Node]]) -> list[float]:
+    """The number of values live before each unit. A loop's own variables cannot cross."""
+    last_use = {arg: position for position, unit in enumerate(units) for arg in unit[0].args}
+    crossing = [0.0] * (len(units) + 1)
+    for position, unit in enumerate(units):
+        for node in unit:
+            for cut in range(position + 1, last_use.get(node, position) + 1):
+                crossing[cut] += math.inf if node.op == "loop" else 1
+    return crossing
