@@ -136,6 +136,7 @@ def training(device: str) -> None:
 
 def error_against_time(device: str) -> None:
     from matplotlib import pyplot
+    from matplotlib.ticker import LogLocator
 
     problem, work, paths = tm.problems.sphere10(), works.PAPER["sphere10"], 500_000
     y0, exact = work.start(paths, torch.float64, device), float(problem.exact(torch.tensor(0.2)))
@@ -171,6 +172,9 @@ def error_against_time(device: str) -> None:
         ylabel="error of ⟨|x − x₀|²⟩ at t = 0.2",
         title="sphere10, steps 0.1, 0.05 and 0.025",
     )
+    panel.xaxis.set_minor_formatter("")
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_formatter("{x:g}")
     panel.legend()
     figure.savefig("error_against_time.png", dpi=100)
     print("\nWrote error_against_time.png")

@@ -1,6 +1,7 @@
 """What the first calls cost, in time and memory. Each case runs in a new process."""
 
 import importlib
+import math
 import statistics
 import tempfile
 from typing import Any
@@ -68,29 +69,33 @@ def first_calls(device: str) -> None:
         )
 
 
+def totals(device: str, batch: int, steps: int | None, count: int) -> dict[Any, float]:
+    """The better of two runs of each mode. Eager runs that have plainly lost are cut short."""
+    best = dict.fromkeys((True, False, "auto"), math.inf)
+    for mode in [*best, *best]:
+        if mode is False and batch > 10**5:
+            continue
+        limit = 1.5 * best[True] if mode is False else 600
+        with tempfile.TemporaryDirectory() as cache:
+            times = with_cache(cache, calls, device, batch, steps, count, mode, limit)
+        if len(times) == count:
+            best[mode] = min(best[mode], sum(times))
+    return best
+
+
 def automatic(device: str) -> None:
     heading(
         "Total seconds from a cold cache",
         *("Work", "Batch", "Calls", "`True`", "`False`", "`'auto'`", "`'auto'` ÷ best"),
     )
-    spheroid = [(1, 1), (1, 10), (100, 40), (100, 400), (10**4, 1), (10**5, 1), (10**6, 1)]
-    training = [(256, 1), (256, 10), (256, 100), (4096, 1), (4096, 10)]
+    spheroid = [(1, 1), (1, 4), (100, 40), (100, 400), (10**4, 1), (10**6, 1)]
+    # The worst case is to stop just after 'auto' has compiled: at about 4, 15 and 4 calls.
+    training = [(256, 1), (256, 15), (256, 100), (4096, 1), (4096, 4)]
     for label, steps, cases in (
         ("spheroid, 100 steps", 100, spheroid),
         ("training step", None, training),
     ):
         for batch, count in cases:
-            totals: list[Any] = []
-            for mode in (True, False, "auto"):
-                # Eager runs that have plainly lost are cut short, or not started.
-                limit = 3 * totals[0] if mode is False else 600
-                with tempfile.TemporaryDirectory() as cache:
-                    skipped = mode is False and batch > 10**5
-                    times = (
-                        []
-                        if skipped
-                        else with_cache(cache, calls, device, batch, steps, count, mode, limit)
-                    )
-                totals.append(sum(times) if len(times) == count else None)
-            best = min(total for total in totals[:2] if total is not None)
-            row(label, batch, count, *totals, totals[2] / best)
+            best = totals(device, batch, steps, count)
+            cells = [total if total < math.inf else None for total in best.values()]
+            row(label, batch, count, *cells, best["auto"] / min(best[True], best[False]))

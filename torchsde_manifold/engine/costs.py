@@ -25,7 +25,7 @@ def tracing_pays(job: Job) -> bool:
 
 
 def interpreting_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
-    interpreted = _interpreting_time(job, kernels) * _with_gradient(job, 6)
+    interpreted = _interpreting_time(job, kernels) * _with_gradient(job, 8)
     return 0 < interpreted < _eager_time(job, kernels) * _with_gradient(job, 2)
 
 
