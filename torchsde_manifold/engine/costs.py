@@ -37,7 +37,7 @@ def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
     kind = _kind(job)
     _forgone[kind] += _eager_time(job, kernels) * _with_gradient(job, 2)
     cost = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
-    if cost * _with_gradient(job, 4.5) > _forgone[kind]:
+    if cost * _with_gradient(job, 5) > _forgone[kind]:
         return False
     if kernels:
         _forgone[kind] = 0.0
