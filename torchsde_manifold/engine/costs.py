@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .fusion.kernels import Kernel
 from .fusion.native import NativeKernel
@@ -20,13 +20,22 @@ _TORCH_COMPILE = 60.0
 _forgone: defaultdict[Hashable, float] = defaultdict(float)
 
 
+class _Factors(NamedTuple):
+    """By how much a backward pass multiplies each cost."""
+
+    eager: float = 1
+    interpreted: float = 1
+    build: float = 1
+
+
 def tracing_pays(job: Job) -> bool:
     return _eager_time(job, ()) >= _TRACE_IN_EAGER_STEPS * _EAGER_STEP * _weight(job)
 
 
 def interpreting_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
-    interpreted = _interpreting_time(job, kernels) * _with_gradient(job, 8)
-    return 0 < interpreted < _eager_time(job, kernels) * _with_gradient(job, 2)
+    factors = _factors(job)
+    interpreted = _interpreting_time(job, kernels) * factors.interpreted
+    return 0 < interpreted < _eager_time(job, kernels) * factors.eager
 
 
 def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
@@ -34,10 +43,10 @@ def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
 
     Waiting for that keeps the total within twice the best; the interpreter brings it lower.
     """
-    kind = _kind(job)
-    _forgone[kind] += _eager_time(job, kernels) * _with_gradient(job, 2)
+    kind, factors = _kind(job), _factors(job)
+    _forgone[kind] += _eager_time(job, kernels) * factors.eager
     cost = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
-    if cost * _with_gradient(job, 5) > _forgone[kind]:
+    if cost * factors.build > _forgone[kind]:
         return False
     if kernels:
         _forgone[kind] = 0.0
@@ -48,8 +57,8 @@ def never_compile(job: Job) -> None:
     _forgone[_kind(job)] = -math.inf
 
 
-def _with_gradient(job: Job, factor: float) -> float:
-    return factor if job.needs_gradient() else 1
+def _factors(job: Job) -> _Factors:
+    return _Factors(eager=2, interpreted=8, build=5) if job.needs_gradient() else _Factors()
 
 
 def _interpreting_time(job: Job, kernels: Sequence[Kernel]) -> float:

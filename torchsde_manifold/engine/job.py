@@ -50,7 +50,7 @@ class Job:
             return False
         if self.y.requires_grad or self.system.learns:
             return True
-        first = self.grid.clock(0, 1)[0]
-        return (
-            isinstance(self.noise, GivenNoise) and self.noise.bm(first[0], first[2]).requires_grad
-        )
+        if not isinstance(self.noise, GivenNoise):
+            return False
+        start, _, end, _ = self.grid.clock(0, 1)[0]
+        return self.noise.bm(start, end).requires_grad

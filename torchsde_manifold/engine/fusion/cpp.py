@@ -57,7 +57,6 @@ class Source:
         # A list among the lines is filled later, with what its stage must save for others.
         self._lines: list[str | list[str]] = []
         self._done: set[Node] = set()
-        self._saves: list[str] = []
         self._homes: dict[Node, list[str]] = {}
         self._saved: dict[Node, None] = {}
         self._table: dict[Node, int] = {}
@@ -147,10 +146,11 @@ class Source:
     @contextmanager
     def _stage(self) -> Iterator[None]:
         self._lines.append("FOR_EACH_GROUP {")
-        self._saves, before = [], set(self._done)
+        saves: list[str] = []
+        before = set(self._done)
         yield
-        self._lines += [self._saves, "}"]
-        self._homes.update(dict.fromkeys(self._done - before, self._saves))
+        self._lines += [saves, "}"]
+        self._homes.update(dict.fromkeys(self._done - before, saves))
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
         for column, node in enumerate(nodes):

@@ -146,6 +146,10 @@ class Matrix(NamedTuple):
     rows: int
     columns: int
 
+    @property
+    def span(self) -> slice:
+        return slice(self.offset, self.offset + self.rows * self.columns)
+
 
 class Graph:
     """Nodes in an order in which they can be computed. `real` is the kind of the state."""

@@ -144,8 +144,7 @@ class Interpreter:
         if op == "clock":
             return np.reshape(launch.clock, (len(launch.slots), -1))[rows, place, None]
         if op == "matrix":
-            values = parameters[place.offset : place.offset + place.rows * place.columns]
-            return values.reshape(place.rows, place.columns).astype(dtype)
+            return parameters[place.span].reshape(place.rows, place.columns).astype(dtype)
         if op == "path":
             numbers = launch.first_path + np.arange(paths.start, paths.stop)[None]
             return (numbers >> place).astype(dtype) & _WORD_MASK
@@ -161,8 +160,7 @@ class Interpreter:
         for leaf, node in self._program.totals.items():
             value = registers[node.index]
             if leaf.op == "matrix":
-                offset, rows, columns = leaf.payload
-                totals[offset : offset + rows * columns] += value.ravel()
+                totals[leaf.payload.span] += value.ravel()
             else:
                 totals[leaf.payload] += np.broadcast_to(value, registers[-1]).sum()
 

@@ -82,10 +82,8 @@ class PortableKernel:
             elif node.op == "parameter":
                 known[node] = parameters[node.payload]
             elif node.op == "matrix":
-                offset, rows, columns = node.payload
-                known[node] = (
-                    parameters[offset : offset + rows * columns].to(inputs[0]).view(rows, columns)
-                )
+                place = node.payload
+                known[node] = parameters[place.span].to(inputs[0]).view(place.rows, place.columns)
             elif node.op == "constant":
                 known[node] = parameters.new_full((), node.payload, dtype=_DTYPES[node.kind])
         tapes: dict[int, list[Known]] = {}
