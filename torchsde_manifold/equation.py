@@ -72,6 +72,12 @@ class Equation:
         drift, matrix = self._drift_and_matrix(t, y)
         return drift, self._product(matrix, dw)
 
+    def terms(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift and the noise in some form, to check them with little work on a large batch."""
+        if self.has_constant_noise and not self._converts:
+            return self._drift_and_matrix(t, y)
+        return self.coefficients(t, y, y.new_zeros(()).expand(len(y), self.channels))
+
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift alone, for an equation that `has_constant_noise`."""
         return self._vector("drift", self._call("f", t, y), y)

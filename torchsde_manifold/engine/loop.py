@@ -13,10 +13,11 @@ from .noise import CounterNoise
 from .preparation import failed_paths, is_finite
 from .randomness import RandomState
 from .routes import choose_route
+from .system import STEPS_PER_WATCH
 
 _NOISE_PER_BLOCK = 2**16
 _STEPS_PER_BLOCK = 512
-# A check for NaN makes the host wait, and an eager look at the midpoints costs time.
+# A check for NaN makes the host wait.
 _STEPS_PER_CHECK = 8
 _DIVERGED_SHARE = 0.1
 
@@ -83,11 +84,8 @@ class Integrator:
                 room = None
             else:
                 room = y.new_empty(count, *y.shape)
-            y, diverged = scan.run(grid, self.noise, y, first, stop, room)
-            self._diverged, self._watched = (
-                self._diverged + diverged,
-                self._watched + len(y) * (stop - first),
-            )
+            y, diverged, watched = scan.run(grid, self.noise, y, first, stop, room)
+            self._diverged, self._watched = self._diverged + diverged, self._watched + watched
             if room is not None and observe is not None and not direct:
                 ends = grid.clock(first, stop)[torch.tensor(grid.slots(first, stop)) >= 0, 2]
                 for t, state in zip(ends.to(grid.dtype), room, strict=True):
@@ -103,7 +101,7 @@ class Integrator:
             self._masked_step if self.masks_failures else self._step,
         )
         for step, slot, dw, clock in self._steps(y, first, last):
-            y = advance(y, dw, clock, watch=(self._job.grid.steps - step) % _STEPS_PER_CHECK == 1)
+            y = advance(y, dw, clock, watch=(self._job.grid.steps - step) % STEPS_PER_WATCH == 1)
             if slot >= 0 and outputs.room is not None:
                 outputs.append(y if observe is None else observe(clock[2], y))
             yield step + 1, y

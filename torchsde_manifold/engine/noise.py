@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, reduce
-from operator import add
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import philox
-from .fusion.graph import F32, F64, WORD, Graph, Node
+from .fusion.graph import F32, F64, Graph
 from .fusion.launch import Launch
 from .fusion.native import NativeKernel
+from .fusion.normals import increment_nodes
 from .fusion.program import Program
 
 
@@ -77,34 +77,6 @@ class GivenNoise:
 
 
 Noise = CounterNoise | GivenNoise
-
-
-def increment_nodes(graph: Graph, channels: int, substeps: int) -> list[Node]:
-    """`CounterNoise.increments` inside a kernel."""
-    keys = [graph.leaf("key", WORD, i, True) for i in range(2 * philox.ROUNDS)]
-    path = [graph.leaf("path", WORD, shift, True) for shift in (0, 32)]
-    draws = []
-    for part in range(substeps):
-        step = graph.leaf("step", WORD, (substeps, part), True)
-        counters = ((*path, step, graph.constant(i, WORD)) for i in range((channels + 3) // 4))
-        draws.append([x for c in counters for x in philox.four_normals(c, keys, _NodeArithmetic())])
-    dt = graph.leaf("clock", F64, 3, varying=False)
-    scale = graph.cast((dt / substeps).call("sqrt"), graph.real)
-    return [reduce(add, parts) * scale for parts in zip(*draws, strict=True)][:channels]
-
-
-class _NodeArithmetic:
-    def wide_product(self, word: Node, factor: int) -> tuple[Node, Node]:
-        return word.call("high", factor), word.call("low", factor)
-
-    def real(self, word: Node) -> Node:
-        return word.graph.apply("real", word, kind=word.graph.real)
-
-    def radius(self, uniform: Node) -> Node:
-        return (-2 * uniform.call("plain_log")).call("sqrt")
-
-    def circle(self, turns: Node) -> tuple[Node, Node]:
-        return turns.call("cos_turn"), turns.call("sin_turn")
 
 
 @cache

@@ -19,18 +19,19 @@ _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 
 
 class Arithmetic(Protocol):
-    """What the generator needs beyond `^`, `+` and `*`."""
+    """What the generator needs beyond `^`."""
 
     def wide_product(self, word: Any, factor: int) -> tuple[Any, Any]:
         """The high and low words of the product."""
 
-    def real(self, word: Any) -> Any: ...
+    def uniform(self, word: Any) -> Any:
+        """(word + ½) / 2³²."""
 
     def radius(self, uniform: Any) -> Any:
         """√(−2 ln u)."""
 
-    def circle(self, turns: Any) -> tuple[Any, Any]:
-        """The cosine and sine of 2π·turns."""
+    def polar(self, radius: Any, turns: Any) -> tuple[Any, Any]:
+        """`radius` times the cosine and the sine of 2π·turns."""
 
 
 def round_keys(seed: int) -> list[int]:
@@ -48,12 +49,9 @@ def philox(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> tupl
 
 
 def four_normals(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> list[Any]:
-    uniforms = [ops.real(word) * 2.0**-32 + 2.0**-33 for word in philox(counter, keys, ops)]
-    normals = []
-    for size, turns in (uniforms[:2], uniforms[2:]):
-        radius = ops.radius(size)
-        normals += [radius * part for part in ops.circle(turns)]
-    return normals
+    uniforms = [ops.uniform(word) for word in philox(counter, keys, ops)]
+    radii = [ops.radius(uniform) for uniform in uniforms[::2]]
+    return [x for pair in zip(radii, uniforms[1::2], strict=True) for x in ops.polar(*pair)]
 
 
 class TensorArithmetic:
@@ -66,15 +64,15 @@ class TensorArithmetic:
         product = word * factor
         return (product >> 32) & WORD_MASK, product & WORD_MASK
 
-    def real(self, word: Tensor) -> Tensor:
-        return word.to(self._dtype)
+    def uniform(self, word: Tensor) -> Tensor:
+        return word.to(self._dtype) * 2.0**-32 + 2.0**-33
 
     def radius(self, uniform: Tensor) -> Tensor:
         return (-2 * uniform.log()).sqrt()
 
-    def circle(self, turns: Tensor) -> tuple[Tensor, Tensor]:
+    def polar(self, radius: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
         angle = 2 * math.pi * turns
-        return angle.cos(), angle.sin()
+        return radius * angle.cos(), radius * angle.sin()
 
 
 def normals(

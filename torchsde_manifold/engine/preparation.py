@@ -72,7 +72,7 @@ def build_system(
         equation = Equation(sde, names, t0, y0.detach(), channels)
         with solver_modes(y0.device):
             y = as_real(y0.detach())
-            terms = equation.coefficients(t0, y, y.new_zeros(()).expand(len(y), equation.channels))
+            terms = equation.terms(t0, y)
             constraint, span = equation.constraint, float(grid.knots[-1] - grid.knots[0])
             few = probe_batch(lambda points: constraint._evaluate(points, t0), y)
             value = constraint._evaluate(few, t0)

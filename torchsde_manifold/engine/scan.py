@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .fusion.graph import Node
 from .fusion.kernels import Sketch, lower
 from .fusion.launch import Launch
 from .fusion.native import NativeKernel
+from .fusion.normals import increment_nodes
 from .fusion.program import Program
 from .fusion.tracer import Tracer
 from .grid import Grid
-from .noise import CounterNoise, Noise, increment_nodes
-from .system import System
+from .noise import CounterNoise, Noise
+from .system import STEPS_PER_WATCH, System
 
 # (t, y) -> what is stored at an output time, of shape (batch, k)
 Observe = Callable[[Tensor, Tensor], Tensor]
@@ -22,6 +24,8 @@ Observe = Callable[[Tensor, Tensor], Tensor]
 _OPERATIONS_PER_CALL = 2e10
 _STEPS_PER_CALL = 2048
 _GIVEN_NOISE_PER_CALL = 2**18
+# A batch of twice this size is watched for divergence at every third step, and so on.
+_PATHS_TO_WATCH = 128
 
 
 class Scan:
@@ -36,9 +40,13 @@ class Scan:
         y, diverged = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
         clock = [tracer.clock_input(dtype) for dtype in (*[grid.dtype] * 3, like.dtype)]
         substeps = noise.substeps if isinstance(noise, CounterNoise) else None
+
+        def per_path(nodes: list[Node]) -> Tensor:
+            return tracer.per_path(np.array([nodes], object), like.dtype)
+
         if substeps:
-            nodes = increment_nodes(graph, channels, substeps)
-            dw = tracer.per_path(np.array([nodes], object), like.dtype)
+            # The sketch is traced at every call, so it gets stand-ins for the long generator.
+            dw = per_path([graph.leaf("noise", graph.real, j, True) for j in range(channels)])
         else:
             dw = tracer.path_input((channels,), like.dtype)
 
@@ -46,7 +54,8 @@ class Scan:
             return *system.user_code(*args), *([observe(clock[2], y)] if observe else [])
 
         def trace() -> Program:
-            following, now_diverged = system.advance(y, dw, *clock)
+            increments = per_path(increment_nodes(graph, channels, substeps)) if substeps else dw
+            following, now_diverged = system.advance(y, increments, *clock)
             if system.options.on_failure == "nan":
                 # Infinity and NaN both turn the sum into NaN, which then marks the whole path.
                 following = following + (following - following).sum(1, keepdim=True)
@@ -55,9 +64,11 @@ class Scan:
                 tracer.refuse("they are more precise than the state")
             carried = {0: tracer.nodes(following), 1: tracer.nodes(diverged + now_diverged)}
             outputs, stepped = [tracer.nodes(stored)], () if substeps else (2,)
-            return Program(graph, tracer.scope.inputs, outputs, carried, stepped=stepped)
+            return Program(
+                graph, tracer.scope.inputs, outputs, carried, stepped=stepped, sampled=(1,)
+            )
 
-        sketch = Sketch(("scan", system.settings), user_code, system.derived)
+        sketch = Sketch(("scan", substeps, system.settings), user_code, system.derived)
         kernel = lower(tracer, (y, dw, *clock), sketch, trace).forward
         self.needs_gradient = tracer.scope.needs_gradient
         assert isinstance(kernel, NativeKernel)
@@ -70,8 +81,12 @@ class Scan:
 
     def run(
         self, grid: Grid, noise: Noise, y: Tensor, first: int, last: int, out: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Fill `out` at the output times. Returns the last state, and the diverged path-steps."""
+    ) -> tuple[Tensor, Tensor, int]:
+        """Fill `out` at the output times.
+
+        Returns:
+            The last state, the number of path-steps that diverged, and the number looked at.
+        """
         clock = grid.clock(first, last)
         final, diverged = y.new_empty(y.shape), y.new_empty(len(y), 1)
         inputs = [y, y.new_zeros(()).expand_as(diverged)]
@@ -82,7 +97,9 @@ class Scan:
             inputs.append(noise.increments(first, clock, y, self._channels, fast=False))
         slots = [-1] * (last - first) if out is None else grid.slots(first, last)
         arrays = [*inputs, *self._captured, final if out is None else out, final, diverged]
-        self.kernel.run(
-            Launch(arrays, len(y), self._parameters, clock.flatten().tolist(), slots, *counters)
+        times, period = (
+            clock.flatten().tolist(),
+            min(1 + len(y) // _PATHS_TO_WATCH, STEPS_PER_WATCH),
         )
-        return final, diverged.sum(dtype=torch.float64)
+        self.kernel.run(Launch(arrays, len(y), self._parameters, times, slots, *counters, period))
+        return final, diverged.sum(dtype=torch.float64), len(y) * len(range(first, last, period))

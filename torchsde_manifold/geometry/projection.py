@@ -7,6 +7,7 @@ true derivative.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -38,23 +39,35 @@ def project_after_step(
     `approach` goes most of the way, unchecked: a few Newton steps, or a closed form.
     """
     start, move = y.detach(), y.detach() - origin.detach()
-    sizes = tol * (start.abs() + move.abs())
     reach = _squared_length(move)
     # `origin` lies on the manifold, so a projection much longer than the step has overshot.
-    longest = _squared_length(sizes).add(reach, alpha=4)
+    longest = 4 * reach
 
-    def newton(point: Tensor) -> State:
+    def newton(point: Tensor, arrived: Callable[[Linearization], Tensor], slack: Tensor) -> State:
         here = linearize(point)
-        met = (here.value.abs() <= here.sensitivity(sizes)).all(1, keepdim=True)
+        met = arrived(here).all(1, keepdim=True)
         point = point - here.newton_step()
-        return ~(met & (_squared_length(point.detach() - start) <= longest)), point
+        return ~(met & (_squared_length(point.detach() - start) <= slack)), point
+
+    @cache
+    def allowing_for_rounding() -> tuple[Callable[[Linearization], Tensor], Tensor]:
+        """A point near the origin still bears the rounding of the step that led there."""
+        sizes = tol * (start.abs() + move.abs())
+        slack = _squared_length(sizes) + longest
+        return lambda here: here.value.abs() <= here.sensitivity(sizes), slack
 
     def repeat(active: Tensor, point: Tensor) -> State:
-        pending, moved = newton(point)
+        pending, moved = newton(point, *allowing_for_rounding())
         return active & pending, torch.where(active, moved, point)
 
     def run_newton(point: Tensor) -> tuple[Tensor | None, State]:
-        active, point = newton(approach(point))
+        near = approach(point)
+
+        def arrived(here: Linearization) -> Tensor:
+            # If both terms overflow, their difference is NaN, which does not pass.
+            return here.value.abs() / tol - here.sensitivity(near.detach().abs()) <= 0
+
+        active, point = newton(near, arrived, longest)
         return iterate(active, (point,), repeat, _CHECKED_STEPS - 1)
 
     stuck, (projected,) = run_newton(y)

@@ -27,6 +27,10 @@ def simplify(op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
         return _with_shared(op, kind, args)
     if op == "neg" and args[0].op == "neg":
         return args[0].args[0]
+    if (op == "abs" or (op == "mul" and args[0].op == args[1].op == "abs")) and not (
+        args[0].tracked or args[-1].tracked
+    ):
+        return _absolute(op, args[0], args[-1])
     return _factor_out(op, *args) if op in ("add", "sub", "mul", "div") else None
 
 
@@ -53,9 +57,24 @@ def _with_shared(op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
             if op == "mul" and second.op == "mul" and second.varying:
                 # Gather a literal with the other shared factor, outside the path loop.
                 inner, rest = sorted(second.args, key=lambda arg: arg.varying)
-                if not inner.varying and "constant" in (first.op, inner.op):
-                    return (first * inner) * rest
+                if inner.varying or "constant" not in (first.op, inner.op):
+                    continue
+                if first.op != inner.op and _is_small_power_of_two(first):
+                    return None
+                if first.op != inner.op and _is_small_power_of_two(inner):
+                    return first * rest * inner
+                return (first * inner) * rest
     return None
+
+
+def _absolute(op: str, a: Node, b: Node) -> Node | None:
+    """|a||b| = |ab| and |x²| = x², which a constraint has mostly computed already."""
+    if op == "mul":
+        return abs(a.args[0] * b.args[0])
+    if a.op == "mul" and a.args[0] is a.args[1]:
+        return a
+    power, rest = _power_of_two_times(a)
+    return None if power == 1 else abs(rest) * abs(power)
 
 
 def _factor_out(op: str, a: Node, b: Node) -> Node | None:
@@ -79,6 +98,10 @@ def _factor_out(op: str, a: Node, b: Node) -> Node | None:
 def _power_of_two_times(node: Node) -> tuple[float, Node]:
     if node.op == "mul":
         for factor, rest in (node.args, node.args[::-1]):
-            if factor.op == "constant" and abs(factor.payload) in _SMALL_POWERS_OF_TWO:
+            if _is_small_power_of_two(factor):
                 return factor.payload, rest
     return 1, node
+
+
+def _is_small_power_of_two(node: Node) -> bool:
+    return node.op == "constant" and abs(node.payload) in _SMALL_POWERS_OF_TWO

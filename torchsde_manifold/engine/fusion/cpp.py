@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
 
+from .detour import Detour, find_detour
 from .graph import BOOL, F32, F64, MATRIX, WORD, Node, reachable
 from .program import Program, arithmetic
 from .schedule import gains_by_stages, split, steady_nodes, stored_layers, tile_size
@@ -54,18 +55,21 @@ class Source:
         self.copies = 2 if self._stored else 1  # Two vectors suit the blocks of a matrix product.
         self.work = self.copies * sum(layer.width for layer in self._stored)
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}
+        self._detour = None if self._stored else find_detour(program)
+        self._steady = dict.fromkeys(steady_nodes(program))
         # A list among the lines is filled later, with what its stage must save for others.
         self._lines: list[str | list[str]] = []
         self._done: set[Node] = set()
         self._homes: dict[Node, list[str]] = {}
-        self._saved: dict[Node, None] = {}
+        self._saved: dict[Node, Node] = {}  # In whose field each value is found.
+        self._fields: dict[Node, None] = {}
         self._table: dict[Node, int] = {}
         self._write_tile()
         body = [x for line in self._lines for x in ([line] if isinstance(line, str) else line)]
         self._lines = []
         self._write_table()
         self.table_width = len(self._table)
-        self.tile = tile_size(len(self._saved)) if self._staged else 1
+        self.tile = tile_size(len(self._fields)) if self._staged else 1
         self.text = "\n".join(
             [
                 f"#define KERNEL_BITS {self._graph.real[1:]}",
@@ -86,8 +90,8 @@ class Source:
     def _declarations(self) -> Iterator[str]:
         yield "const real* row = a.table;"
         yield f"real* totals = a.totals + start / a.shard * {self._program.total_count};"
-        for node in self._saved:
-            yield f"{_VECTOR_TYPES[node.kind]} t{node.index}[TILE * COPIES];"
+        fields = (f"{_VECTOR_TYPES[node.kind]} t{node.index};" for node in self._fields)
+        yield f"struct {{ {' '.join(fields)} }} saved[TILE * COPIES];"
         offset = 0
         for layer in self._stored:
             vector = _VECTOR_TYPES[layer.kind]
@@ -112,12 +116,17 @@ class Source:
     def _write_tile(self) -> None:
         program = self._program
         arrays = iter(range(len(program.inputs), len(program.inputs) + len(program.results())))
-        leaves, updates = program.carried_leaves(), program.carried_updates()
+        updates, samples = program.updates(sampled=False), program.updates(sampled=True)
         with self._stage():
-            self._define([*leaves, *steady_nodes(program)])
+            self._define([*updates, *samples, *self._steady])
         with self._block("for (i64 step = 0; step < a.steps; ++step, row += WIDTH)"):
-            with self._stages(updates):
+            with self._stages([*updates.values()]):
                 pass
+            with (
+                self._rare_block("if (step % a.sampling_period == 0)"),
+                self._stages([*samples.values()]),
+            ):
+                self._assign([*samples], [*samples.values()])
             with (
                 self._block("if (const i64 slot = a.slots[step]; slot >= 0)"),
                 self._stages(program.stored_nodes()),
@@ -126,7 +135,7 @@ class Source:
                     self._store(next(arrays), "slot", nodes)
                 self._store_totals()
             with self._stage():
-                self._assign(leaves, updates)
+                self._assign([*updates], [*updates.values()])
         with self._stage():
             for slot in program.carried:
                 self._store(next(arrays), "0", program.inputs[slot])
@@ -134,6 +143,8 @@ class Source:
     @contextmanager
     def _stages(self, roots: list[Node]) -> Iterator[None]:
         """Define `roots`, and stay in the last stage that this takes."""
+        if self._detour and not self._detour.usual.keys().isdisjoint(self._pending(roots)):
+            self._write_detour(self._detour)
         pending = self._pending(roots)
         *earlier, last = split(pending) if self._staged else [pending]
         for nodes in earlier:
@@ -151,6 +162,29 @@ class Source:
         yield
         self._lines += [saves, "}"]
         self._homes.update(dict.fromkeys(self._done - before, saves))
+
+    def _write_detour(self, detour: Detour) -> None:
+        """All groups get the usual values, and a set of bits marks those that need others.
+
+        A branch for each group would often be mispredicted, and drain the pipeline.
+        """
+        self._lines.append("u32 stragglers = 0;")
+        with self._stages(detour.entries()):
+            for node, usual in detour.usual.items():
+                self._each(f"{self._place(node)} = {self._ref(usual)};")
+            self._each(f"stragglers |= u32(any({self._ref(detour.condition)})) << group;")
+        # Computed again, it could round otherwise, and then a path would depend on its neighbours.
+        self._save(detour.condition)
+        lent = {usual: node for node, usual in detour.usual.items() if usual not in self._saved}
+        self._saved.update(lent)
+        with self._rare_block("FOR_EACH_GROUP_IN(stragglers)"):
+            self._define(detour.usual)
+            for node in detour.usual:
+                self._each(f"{self._place(node)} = {self._ref(node)};")
+        for usual in lent:
+            del self._saved[usual]
+        self._saved.update({node: node for node in detour.usual})
+        self._done.update(detour.usual)
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
         for column, node in enumerate(nodes):
@@ -269,12 +303,9 @@ class Source:
             return "word((a.first_step + step) * {} + {})".format(*node.payload)
         if node.op == "key":
             return f"word(a.keys[{node.payload}])"
-        if node in self._homes and not node.width:
-            place = f"t{node.index}[group * COPIES + @]"
-            if node not in self._saved:
-                self._saved[node] = None
-                self._homes[node] += self._copies_of(f"{place} = v{node.index}_@;")
-            return place
+        self._save(node)
+        if node in self._saved:
+            return self._place(self._saved[node])
         if node.varying:
             return f"v{node.index}_@"
         if node.kind == WORD:
@@ -284,6 +315,16 @@ class Source:
         else:
             value = f"splat(row[{self._table.setdefault(node, len(self._table))}])"
         return f"({value} != 0)" if node.kind == BOOL else value
+
+    def _save(self, node: Node) -> None:
+        """If an earlier stage computed it, have that stage keep it."""
+        if node in self._homes and node not in self._saved and not node.width:
+            self._saved[node] = node
+            self._homes[node] += self._copies_of(f"{self._place(node)} = v{node.index}_@;")
+
+    def _place(self, node: Node) -> str:
+        self._fields[node] = None
+        return f"saved[group * COPIES + @].t{node.index}"
 
     def _copies_of(self, text: str) -> list[str]:
         return [text.replace("@", str(copy)) for copy in range(self.copies)]
@@ -299,11 +340,26 @@ class Source:
         self._lines += ["}"] if node.width else []
 
     @contextmanager
+    def _rare_block(self, header: str) -> Iterator[None]:
+        """It repeats part of a short stage rather than have every step save a value for it."""
+        unsaved = [x for x in self._homes if x not in self._saved and x.args and self._staged]
+        homes = {node: self._homes.pop(node) for node in unsaved if node not in self._steady}
+        self._done -= homes.keys()
+        with self._block(header):
+            yield
+        self._homes |= homes
+        self._done |= homes.keys()
+
+    @contextmanager
     def _block(self, header: str) -> Iterator[None]:
         outer = set(self._done)
         self._lines.append(header + " {")
         yield
         self._lines.append("}")
+        # What a block computes is not there for later code, which may compute it again.
+        for node in self._done - outer:
+            self._homes.pop(node, None)
+            self._saved.pop(node, None)
         self._done = outer
 
 
@@ -312,7 +368,8 @@ _ENTRY = """
 extern "C" void run(const Launch* launch) {
   const Launch& a = *launch;
   for (i64 step = 0; step < a.steps; ++step) tabulate(a, step, a.table + step * WIDTH);
-#pragma omp parallel for schedule(guided) num_threads(a.threads) if (a.threads > 1)
+#pragma omp parallel for schedule(dynamic, 1 + a.paths / (64 * a.threads * a.shard)) \\
+    num_threads(a.threads) if (a.threads > 1)
   for (i64 shard = 0; shard < a.paths; shard += a.shard) {
     const i64 end = shard + a.shard < a.paths ? shard + a.shard : a.paths;
     for (i64 start = shard; start < end; start += TILE * GROUP) {

@@ -5,13 +5,14 @@ derivatives are already taken, and NumPy's operations cost less to call.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from .detour import Detour, find_detour
 from .graph import BOOL, F32, F64, MATRIX, WORD, Node, reachable
 from .launch import Launch
 from .program import Program
@@ -24,6 +25,7 @@ _DTYPES: dict[str, Any] = {F32: np.float32, F64: np.float64, BOOL: np.bool_, WOR
 _WORD_BITS, _WORD_MASK = np.uint64(32), np.uint64(2**32 - 1)
 # Arrays of this length outweigh the cost of a call, and many of them still fit in the cache.
 _LENGTH = 8192
+_NOWHERE = -2
 
 
 def _by_torch(function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Array:
@@ -33,6 +35,15 @@ def _by_torch(function: Callable[[torch.Tensor], torch.Tensor], x: Array) -> Arr
 def _scale(cotangent: Array, factor: Array) -> Array:
     product = cotangent * factor
     return np.where(cotangent == 0, cotangent, product) if np.isnan(product).any() else product
+
+
+def _exponent(x: Array) -> Array:
+    fraction, power = np.frexp(x)
+    return (power - (fraction < 0.5**0.5)).astype(x.dtype)
+
+
+def _uniform(word: Array, dtype: Any) -> Array:
+    return (word.astype(dtype) + 0.5) * 2.0**-32
 
 
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
@@ -58,9 +69,8 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "scale": _scale,
     "high": lambda a, b: a * b >> _WORD_BITS,
     "low": lambda a, b: a * b & _WORD_MASK,
-    "plain_log": np.log,
-    "sin_turn": lambda x: np.sin(x * (2 * np.pi)),
-    "cos_turn": lambda x: np.cos(x * (2 * np.pi)),
+    "exponent": _exponent,
+    "mantissa": lambda x: np.ldexp(x, -_exponent(x).astype(np.int32)),
     "sum": lambda layer: layer.sum(0),
     "outer": lambda left, right: left @ right.T,
 }
@@ -75,10 +85,11 @@ class Interpreter:
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
-        self._carried, self._updates = program.carried_leaves(), program.carried_updates()
+        self._updates, self._samples = program.updates(sampled=False), program.updates(sampled=True)
+        self._carried = {*self._updates, *self._samples}
         results = [node for nodes in program.results() for node in nodes]
         self._uses = Counter([*results, *(x for node in live for x in node.inputs())])
-        stepwise = {*self._carried} | program.downstream(
+        stepwise = self._carried | program.downstream(
             lambda x: bool(x.width) or x.op in ("carry", "loop") or x in self._carried
         )
         ahead = [node for node in live if node not in stepwise]
@@ -86,15 +97,11 @@ class Interpreter:
         self._ahead = self._compile(node for node in ahead if node.args)
         used = [x for node in live if node in stepwise for x in node.args]
         self._given = {x.index for x in (*used, *results) if x not in stepwise and x.kind != MATRIX}
-        self._each_step = self._compile(
-            reachable(self._updates, lambda x: x in stepwise and bool(x.args))
-        )
-        done = set(reachable(self._updates))
-        self._each_output = self._compile(
-            reachable(
-                program.stored_nodes(), lambda x: x in stepwise and bool(x.args) and x not in done
-            )
-        )
+        self._detour = find_detour(program)
+        done = {node for node in live if node not in stepwise or not node.args}
+        self._each_step = self._schedule(self._updates.values(), done)
+        self._each_sample = self._schedule(self._samples.values(), set(done))
+        self._each_output = self._schedule(program.stored_nodes(), done)
 
     def run(self, launch: Launch) -> torch.Tensor | None:
         totals = np.zeros(self._program.total_count)
@@ -109,8 +116,8 @@ class Interpreter:
     def _advance(self, launch: Launch, arrays: list[Array], paths: range, totals: Array) -> None:
         program = self._program
         inputs, outputs = arrays[: len(program.inputs)], arrays[len(program.inputs) :]
-        # One register for each node, then the number of paths.
-        registers: list[Array] = [*[None] * len(self._graph.nodes), len(paths)]
+        # One register for each node, one for no result, then the number of paths.
+        registers: list[Array] = [*[None] * len(self._graph.nodes), None, len(paths)]
         for leaf in self._carried:
             registers[leaf.index] = _column(inputs, leaf)[0]
         block = _LENGTH // len(paths)
@@ -124,12 +131,15 @@ class Interpreter:
                 for index, table in tables.items():
                     registers[index] = table[row % len(table)]
                 _execute(self._each_step, registers)
+                if self._samples and step % launch.sampling_period == 0:
+                    _execute(self._each_sample, registers)
+                    _assign(registers, self._samples)
                 if (slot := launch.slots[step]) >= 0:
                     _execute(self._each_output, registers)
                     for nodes, output in zip(program.outputs, outputs, strict=False):
                         _store(registers, nodes, output[slot])
                     self._add_totals(registers, totals)
-                _assign(registers, self._carried, self._updates)
+                _assign(registers, self._updates)
         for slot, final in zip(program.carried, outputs[len(program.outputs) :], strict=False):
             _store(registers, program.inputs[slot], final[0])
 
@@ -163,6 +173,22 @@ class Interpreter:
                 totals[leaf.payload.span] += value.ravel()
             else:
                 totals[leaf.payload] += np.broadcast_to(value, registers[-1]).sum()
+
+    def _schedule(self, roots: Collection[Node], done: set[Node]) -> list[Instruction]:
+        """The instructions for what `roots` need beyond `done`, to which they are added."""
+
+        def pending(targets: Iterable[Node]) -> list[Node]:
+            return reachable(targets, lambda node: node not in done)
+
+        instructions, detour = [], self._detour
+        if detour and not detour.usual.keys().isdisjoint(pending(roots)):
+            instructions = self._schedule(detour.entries(), done)
+            rare = self._compile(pending(detour.usual))
+            instructions.append((partial(_run_detour, detour, rare), _NOWHERE, []))
+            done.update(detour.usual)
+        nodes = pending(roots)
+        done.update(nodes)
+        return instructions + self._compile(nodes)
 
     def _compile(self, nodes: Iterable[Node]) -> list[Instruction]:
         """A value used only here gives up its register when done, so its memory stays in cache."""
@@ -198,8 +224,8 @@ class Interpreter:
             function = lambda layer: layer[payload]  # noqa: E731
         elif op == "dense":
             function = (lambda matrix, layer: matrix.T @ layer) if payload else np.matmul
-        elif op in ("cast", "real"):
-            function = partial(np.asarray, dtype=_DTYPES[node.kind])
+        elif op in ("cast", "uniform"):
+            function = partial(np.asarray if op == "cast" else _uniform, dtype=_DTYPES[node.kind])
         else:
             function = _FUNCTIONS.get(op) or getattr(np, op)
         return function, node.index, args
@@ -215,6 +241,13 @@ def _execute(instructions: list[Instruction], registers: list[Array]) -> None:
             registers[target] = function(registers)
 
 
+def _run_detour(detour: Detour, instructions: list[Instruction], registers: list[Array]) -> None:
+    if registers[detour.condition.index].any():
+        _execute(instructions, registers)
+    else:
+        _assign(registers, detour.usual)
+
+
 def _run_loop(
     node: Node,
     carries: list[Node],
@@ -224,7 +257,7 @@ def _run_loop(
 ) -> tuple[list[Array], list[dict[int, Array]]]:
     """The final values of the carries, and their values at the start of each iteration."""
     loop, tape = node.payload, []
-    _assign(registers, carries, node.args[: len(carries)])
+    _assign(registers, dict(zip(carries, node.args, strict=False)))
     for carry in carries:
         if carry.width:
             registers[carry.index] = np.full((carry.width, registers[-1]), registers[carry.index])
@@ -235,12 +268,12 @@ def _run_loop(
         for index, value in replayed.items():
             registers[index] = value
         _execute(body, registers)
-        _assign(registers, carries, updates)
+        _assign(registers, dict(zip(carries, updates, strict=True)))
     return [registers[carry.index] for carry in carries], tape
 
 
-def _assign(registers: list[Array], targets: Sequence[Node], sources: Sequence[Node]) -> None:
-    for target, value in zip(targets, [registers[x.index] for x in sources], strict=True):
+def _assign(registers: list[Array], sources: dict[Node, Node]) -> None:
+    for target, value in zip(sources, [registers[x.index] for x in sources.values()], strict=True):
         registers[target.index] = value
 
 

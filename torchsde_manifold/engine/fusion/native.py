@@ -88,7 +88,8 @@ class NativeKernel:
         slots, keys = array("q", launch.slots), array("q", launch.keys)
         # The layout of `Launch` in runtime.hpp.
         fields = [paths, steps, threads, launch.first_path, launch.first_step, len(clock) // steps]
-        fields += [shard, _address(clock), _address(slots), _address(keys), _address(table)]
+        fields += [launch.sampling_period, shard]
+        fields += [_address(clock), _address(slots), _address(keys), _address(table)]
         fields += [x.data_ptr() for x in (launch.parameters, weights, work, totals)]
         for x in launch.arrays:
             fields += (

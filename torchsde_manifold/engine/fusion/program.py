@@ -19,6 +19,7 @@ class Program:
         totals: For parameter and matrix leaves, values that are summed over paths.
         total_count: The length of the vector that they are written to, each at its leaf's place.
         stepped: Inputs that have a new row for each step.
+        sampled: Carried inputs that only some steps update. No other result may depend on them.
     """
 
     graph: Graph
@@ -28,13 +29,15 @@ class Program:
     totals: dict[Node, Node] = field(default_factory=dict)
     total_count: int = 0
     stepped: tuple[int, ...] = ()
+    sampled: tuple[int, ...] = ()
 
     def results(self) -> list[list[Node]]:
         return [*self.outputs, *self.carried.values(), [*self.totals.values()]]
 
     def signature(self) -> tuple[Any, ...]:
         groups = tuple(indices(group) for group in (*self.inputs, *self.results()))
-        return self.graph.signature(), groups, len(self.inputs), tuple(self.carried), self.stepped
+        roles = len(self.inputs), tuple(self.carried), self.stepped, self.sampled
+        return self.graph.signature(), groups, roles
 
     def live_nodes(self) -> list[Node]:
         """Every node that a result needs, loop bodies included."""
@@ -50,11 +53,14 @@ class Program:
                 found.add(node)
         return found
 
-    def carried_leaves(self) -> list[Node]:
-        return [leaf for slot in self.carried for leaf in self.inputs[slot]]
-
-    def carried_updates(self) -> list[Node]:
-        return [node for nodes in self.carried.values() for node in nodes]
+    def updates(self, sampled: bool) -> dict[Node, Node]:
+        """The next value of each carried leaf, of either the sampled inputs or the others."""
+        return {
+            leaf: node
+            for slot, nodes in self.carried.items()
+            if (slot in self.sampled) == sampled
+            for leaf, node in zip(self.inputs[slot], nodes, strict=True)
+        }
 
     def stored_nodes(self) -> list[Node]:
         """What a step must compute only if it is asked for its outputs."""

@@ -38,6 +38,8 @@ typedef int Ints __attribute__((vector_size(BYTES)));
 typedef float Singles __attribute__((vector_size(LANES * 4)));
 
 #define FOR_EACH_GROUP for (int group = 0; group < (TILE == 1 ? 1 : groups); ++group)
+#define FOR_EACH_GROUP_IN(set) \
+  for (int group; set && (group = TILE == 1 ? 0 : __builtin_ctz(set), true); set &= set - 1)
 #define EACH_LANE(expression) \
   V out;                      \
   for (int i = 0; i < LANES; ++i) out[i] = expression; \
@@ -66,7 +68,7 @@ struct Array {
 };
 
 struct Launch {
-  i64 paths, steps, threads, first_path, first_step, clock_width;
+  i64 paths, steps, threads, first_path, first_step, clock_width, sampling_period;
   i64 shard;  // So many paths in a row go to one thread, and share one row of totals.
   const double* clock;
   const i64 *slots, *keys;
@@ -245,14 +247,21 @@ INLINE Wide wide_product(Wide a, Wide b) {
 #if KERNEL_BITS == 64
 INLINE W op_low(W a, W b) { return wide_product(a, b); }
 INLINE W op_high(W a, W b) { return wide_product(a, b) >> 32; }
-INLINE V op_real(W a) { return (V)((a & 0xffffffffu) | (W)splat(0x1p52)) - 0x1p52; }
+INLINE V op_uniform(W a) {
+#if BYTES == 32 && !defined(__clang__)
+  V shifted = (V)__builtin_ia32_pblendd256((Ints)a, (Ints)splat(0x1p20), 0xaa);
+#else
+  V shifted = (V)((a & 0xffffffffu) | (W)splat(0x1p20));
+#endif
+  return shifted - (0x1p20 - 0x1p-33);
+}
 #else
 INLINE W op_low(W a, W b) { return a * b; }
 INLINE W op_high(W a, W b) {
   Wide even = wide_product((Wide)a, (Wide)b), odd = wide_product((Wide)a >> 32, (Wide)b >> 32);
   return (W)((even >> 32) | (odd & 0xffffffff00000000ull));
 }
-INLINE V op_real(W a) { return __builtin_convertvector(a, V); }
+INLINE V op_uniform(W a) { return __builtin_convertvector(a, V) * 0x1p-32f + 0x1p-33f; }
 #endif
 
 INLINE W path_word(i64 first, int shift) {
@@ -261,36 +270,15 @@ INLINE W path_word(i64 first, int shift) {
   return out;
 }
 
-// c0 + c1 x + c2 x^2 + ..., in pairs of terms, which halves the chain of dependent operations.
-template <class... Rest> INLINE V polynomial(V x, real c0, real c1, Rest... rest) {
-  if constexpr (sizeof...(rest) == 0) return c0 + c1 * x;
-  else if constexpr (sizeof...(rest) == 1) return c0 + c1 * x + real((rest + ...)) * (x * x);
-  else return c0 + c1 * x + polynomial(x, rest...) * (x * x);
+// A positive normal x is mantissa * 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).
+constexpr real ROOT_HALF = 0.7071067811865476;
+INLINE W recentred(V x) { return (W)x + ((W)splat(1) - (W)splat(ROOT_HALF)); }
+INLINE V op_mantissa(V x) {
+  return (V)((recentred(x) & ((bits(1) << MANTISSA) - 1)) + (W)splat(ROOT_HALF));
 }
-
-// The coefficients below interpolate at Chebyshev points, with an error under half a rounding.
-
-// log(x) for a positive normal x = 2^k m, as k ln 2 + 2 atanh((m - 1) / (m + 1)).
-INLINE V op_plain_log(V x) {
-  W exponent = ((W)x + ((W)splat(1) - (W)splat(0.7071067811865476))) >> MANTISSA;
-  V m = (V)((W)x - (exponent << MANTISSA) + (W)splat(1));
-  V k = (V)(exponent | (W)splat(ROUNDER)) - (ROUNDER + BIAS), s = (m - 1) / (m + 1);
-  return k * real(LN2) + s * BY_PRECISION(
-      polynomial(s * s, 2, 0.66666815, 0.39974851, 0.2992439),
-      polynomial(s * s, 2, 0.6666666666666765, 0.3999999999930234, 0.2857142876064168,
-                 0.22222197056726048, 0.18183631680229329, 0.1531252814836419, 0.14809710360655276));
+INLINE V op_exponent(V x) {
+  return (V)(recentred(x) >> MANTISSA | (W)splat(ROUNDER)) - (ROUNDER + BIAS);
 }
-
-// cos(2 pi x) for x in [0, 1], as the sine of at most a quarter turn.
-INLINE V op_cos_turn(V x) {
-  V r = op_abs(x - real(0.5)) - real(0.25);
-  return r * BY_PRECISION(
-      polynomial(r * r, 6.28318528, -41.3416806, 81.6024764, -76.5811726, 39.7598271),
-      polynomial(r * r, 6.283185307179586, -41.341702240399755, 81.60524927607362,
-                 -76.70585975282492, 42.058693925428685, -15.0946416761179, 3.8199280942271643,
-                 -0.7177337921413454, 0.10089695501646812));
-}
-INLINE V op_sin_turn(V x) { return op_cos_turn(op_abs(x - real(0.25))); }
 
 #ifdef _OPENMP
 extern "C" int omp_get_thread_num();

@@ -54,12 +54,20 @@ def address(x: Tensor) -> int:
     return x.untyped_storage().data_ptr() if x.layout == torch.strided else id(x)
 
 
+def _is_weight_vector(x: Tensor) -> bool:
+    """Unlike one number, a mask or a pattern of signs, it is likely to keep its ones."""
+    if x.numel() < 2 or x.numel() != max(x.shape):
+        return False
+    sizes = x.double().abs()
+    return bool(0 < sizes.min() < sizes.max())
+
+
 class Scope:
     """The graph of one trace, and its inputs.
 
     Tensors and Python numbers that the code reads are inputs of the kernel, so that a change in
-    their values needs no new one. Only small integers and the zeros of a diagonal matrix are
-    built in; they are part of the graph's signature.
+    their values needs no new one. Only small integers, the zeros of a diagonal matrix and the
+    ones among weights are built in; they are part of the graph's signature.
     """
 
     def __init__(self, like: Tensor) -> None:
@@ -257,8 +265,12 @@ class Scope:
         kind = self.kind(x.dtype)
         self.shared.append((x, axis))
         cells = self._parameters(shape, kind, tracked)
-        if self.is_constant_diagonal(x, axis):
+        is_diagonal = self.is_constant_diagonal(x, axis)
+        if is_diagonal:
             cells[..., ~np.eye(shape[-1], dtype=bool)] = self.graph.constant(0, kind)
+        weights = self._first_path(x, axis)
+        if not self.is_learnable(x) and (is_diagonal or _is_weight_vector(weights)):
+            cells[np.array((weights == 1).tolist()).reshape(shape)] = self.graph.constant(1, kind)
         return cells
 
     def _first_path(self, x: Tensor, axis: int | None) -> Tensor:
