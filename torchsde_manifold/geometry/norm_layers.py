@@ -1,0 +1,75 @@
+"""Normalisation layers with correct derivatives of every order.
+
+Beyond the second derivative, torch takes their mean and variance for constants. A solve may
+differentiate the user's functions twice by itself, so even its first gradient would be wrong.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+
+def is_faulty(node: Any) -> bool:
+    """Whether a node of autograd's graph belongs to one of these layers."""
+    return any(kind in node.name() for kind in ("LayerNorm", "BatchNorm"))
+
+
+class ExactNormLayers(TorchFunctionMode):
+    """Their values stay torch's own; their derivatives come from the formulas."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        value = func(*args, **(kwargs or {}))
+        formula = _FORMULAS.get(func)
+        if formula is None or not value.requires_grad:
+            return value
+        written_out = formula(*args, **(kwargs or {}))
+        if written_out is None:
+            return value
+        return value.detach() + (written_out - written_out.detach()).to(value.dtype)
+
+
+def _normalised(
+    x: Tensor, dims: Sequence[int], weight: Tensor | None, bias: Tensor | None, eps: float
+) -> Tensor:
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    x = x - x.mean(tuple(dims), keepdim=True)
+    x = x * (x.square().mean(tuple(dims), keepdim=True) + eps).rsqrt()
+    x = x if weight is None else x * weight
+    return x if bias is None else x + bias
+
+
+def _layer_norm(
+    input: Tensor,
+    normalized_shape: Sequence[int],
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+    cudnn_enable: bool = True,
+) -> Tensor:
+    return _normalised(input, range(-len(normalized_shape), 0), weight, bias, eps)
+
+
+def _by_channel(across_batch: bool, switch: str) -> Callable[..., Tensor | None]:
+    def formula(x: Tensor, *_: Any, **named: Any) -> Tensor | None:
+        if not named[switch]:  # With stored statistics the layer is linear.
+            return None
+        weight, bias = (
+            None if named[name] is None else named[name].reshape(-1, *[1] * (x.dim() - 2))
+            for name in ("weight", "bias")
+        )
+        dims = [*[0] * across_batch, *range(2, x.dim())]
+        return _normalised(x, dims, weight, bias, named["eps"])
+
+    return formula
+
+
+_FORMULAS: dict[Any, Callable[..., Tensor | None]] = {
+    functional.layer_norm: _layer_norm,
+    torch.layer_norm: _layer_norm,
+    functional.batch_norm: _by_channel(True, "training"),
+    functional.instance_norm: _by_channel(False, "use_input_stats"),
+}
