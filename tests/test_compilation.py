@@ -11,6 +11,7 @@ from support import (
     SDE,
     Increments,
     assert_close,
+    assert_same_with_gradients,
     cpu_kernels,
     on_sphere,
     run_python,
@@ -224,6 +225,41 @@ def test_zeros_of_a_matrix_are_not_remembered():
     for entry in (0.0, 0.4):
         matrix[1, 2] = entry
         assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+
+
+def test_ones_among_weights_are_not_remembered():
+    weights, y0 = torch.ones(3), torch.eye(3)[[0] * 20]
+    sde = tm.Diffusion(lambda y: (weights * y * y).sum(-1) - 1)
+    for entries in ([1.0, 1.0, 2.0], [1.0, 3.0, 1.0], [1.0, 3.0, 2.0]):
+        weights.copy_(torch.tensor(entries))
+        assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+
+
+def test_learnable_ones_get_their_gradient():
+    weights = torch.tensor([1.0, 1.0, 2.0], requires_grad=True)
+    assert_same_with_gradients(
+        lambda y: (weights * y * y,), [on_sphere(20).requires_grad_()], [weights], compiles=False
+    )
+
+
+@cpu_kernels
+def test_masks_and_signs_need_no_new_kernel(compilations):
+    pattern, y0 = torch.ones(3), torch.eye(3)[[0] * 20]
+    sde = tm.Diffusion(unit_sphere, lambda t, y: pattern * y.flip(1).sin())
+    for entries in ([1.0, 0.0, 0.0], [0.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 1.0, 1.0]):
+        pattern.copy_(torch.tensor(entries))
+        assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+    assert len(compilations) == 1
+
+
+@cpu_kernels
+@pytest.mark.parametrize("size", [3, 10])
+def test_only_stragglers_run_the_loops(size, compilations):
+    sde = tm.Diffusion(lambda y: (y**6).sum(-1) - 1, sigma=0.8)
+    y0 = torch.eye(size)[[0] * 333]
+    assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
+    common, rare = compilations[0].split("FOR_EACH_GROUP_IN(stragglers)")
+    assert "int count" in rare and "int count" not in common
 
 
 def test_per_path_constraint(routes):

@@ -2,14 +2,17 @@
 
 import math
 import pickle
+import re
 import warnings
 
 import pytest
 import torch
 import torchsde
-from support import METHODS, SDE, assert_close, both_ways, on_sphere, solve, unit_sphere
+from support import METHODS, SDE, Increments, assert_close, both_ways, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
+from torchsde_manifold.geometry.constraint import linearize
+from torchsde_manifold.geometry.projection import project_after_step
 
 
 def cone(y):
@@ -108,6 +111,26 @@ def test_a_path_does_not_depend_on_its_neighbours(compiled):
     assert torch.equal(few, many[:, :19])
 
 
+@pytest.mark.filterwarnings("ignore:The midpoint iteration")
+@both_ways
+def test_a_path_does_not_depend_on_the_stragglers_beside_it(compiled):
+    sde, y0 = tm.Diffusion(tm.Spheroid(0.25)), torch.eye(3)[[0] * 2000]
+    noise, order = Increments.random(10, 2000, 3, 0.02), torch.randperm(2000)
+    shuffled = Increments(noise.increments[:, order], 0.02)
+    a, b = (solve(sde, y0, [0, 0.2], 0.02, compiled=compiled, bm=bm) for bm in (noise, shuffled))
+    assert torch.equal(a[:, order], b)
+
+
+def test_an_overflowing_sensitivity_passes_no_point_early():
+    steep = tm.Constraint(lambda y: 1e19 * ((y - 1e10) * (y + 1e10)))  # |J||y| is 2e39.
+    origin = torch.full((1, 1), 1e10, dtype=torch.float32)
+    after_step = project_after_step(
+        lambda y: linearize(steep, y, None), lambda y: y, 1.05 * origin, origin, 1e-6
+    )
+    for landed in (after_step, steep.project(1.05 * origin)):
+        assert_close(landed, origin, 0, 1e-6)
+
+
 def poisoned(kick):
     """Paths 2 and 5 get a non-finite drift from t = 0.1 on."""
     return lambda t, y: torch.where(t > 0.1, kick, 0.0) + y.roll(1, 1)
@@ -199,3 +222,15 @@ def test_diverging_midpoint_iteration_warns_once(compiled):
         solve(stiff, y0, [0, 1], 0.05, compiled=compiled)
     assert len(caught) == 1 and caught[0].filename.endswith("support.py")
     assert solve(stiff, y0, [0, 0.1], 0.005, compiled=compiled)[-1, :, 2].min() > 0.99
+
+
+@pytest.mark.parametrize("compiled", [True, "auto"])
+def test_a_large_batch_reports_the_share_of_a_sample_of_its_steps(compiled, auto_interprets):
+    rates = torch.tensor([[-60.0, -60.0, 0.0]] * 700 + [[0.0, 0.0, 0.0]] * 1300)
+    sde, y0 = tm.Diffusion(unit_sphere, lambda t, y: rates * y, 0.1), torch.eye(3)[[2] * 2000]
+    shares = []
+    for mode in (compiled, False):
+        with pytest.warns(RuntimeWarning, match="diverged in") as caught:
+            solve(sde, y0, [0, 0.05 * 65], 0.05, compiled=mode)
+        shares.append(int(re.search(r"(\d+)%", str(caught[0].message))[1]))
+    assert shares[0] == shares[1] <= 35  # Of 65 steps, both look at the same nine.

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -7,6 +8,10 @@ from support import assert_close, solve
 
 import torchsde_manifold as tm
 from torchsde_manifold.engine import philox
+from torchsde_manifold.engine.fusion.graph import F32, F64, Graph
+from torchsde_manifold.engine.fusion.native import NativeKernel
+from torchsde_manifold.engine.fusion.normals import NodeArithmetic
+from torchsde_manifold.engine.fusion.program import Program
 from torchsde_manifold.engine.noise import CounterNoise
 
 # The known answers for philox4x32-10 published with Random123 (D. E. Shaw Research).
@@ -46,6 +51,27 @@ def test_kernel_gives_the_same_draws(dtype, substeps):
     expected = draws(7, 10_001, 6, dtype, **place)
     # Rounding the angle, up to 2π, moves a draw by a few roundings of its radius, up to 6.8.
     assert_close(draws(7, 10_001, 6, dtype, True, **place), expected, 40 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_box_muller_in_a_kernel_is_accurate_up_to_its_ends(dtype):
+    ends = 2.0 ** -torch.arange(1.0, 34, device="cpu")
+    even = torch.linspace(0, 1, 4001, device="cpu")[1:]
+    uniform = torch.cat([ends, 1 - ends, even]).to(dtype)[:, None]
+    graph = Graph(F64 if dtype == torch.float64 else F32)
+    leaf, one = graph.leaf("column", graph.real, (0, 0), True), graph.constant(1, graph.real)
+    arithmetic = NodeArithmetic(one)
+    results = [arithmetic.radius(leaf), *arithmetic.polar(one, leaf)]
+    kernel = NativeKernel(Program(graph, [[leaf]], [results]))
+    exact = uniform.numpy().astype(np.longdouble)
+    angle, eps = 8 * np.arctan(np.longdouble(1)) * exact, torch.finfo(dtype).eps
+    radius = torch.from_numpy(np.sqrt(-2 * np.log(exact)).astype(float))
+    circle = torch.from_numpy(np.hstack([np.cos(angle), np.sin(angle)]).astype(float))
+    for prepare in (lambda: None, kernel.build):
+        prepare()
+        (found,) = kernel([uniform], [], ends)
+        assert_close(found[:, :1].double(), radius, 0, 2 * eps)
+        assert_close(found[:, 1:].double(), circle, 5 * eps)
 
 
 def test_increment_depends_only_on_its_coordinates():

@@ -125,7 +125,8 @@ def _judge(
     tol: float,
 ) -> tuple[Tensor, Tensor]:
     """Whether the damped step makes progress, and whether the point has arrived."""
-    error, resolution = here.value.abs(), here.sensitivity(point.abs())
+    error = here.value.abs()
+    resolution = here.sensitivity(point.abs()).clamp_max(torch.finfo(point.dtype).max)
     met = error <= tol * resolution
     there = linearize(point - damping * step)
 

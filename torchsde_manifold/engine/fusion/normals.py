@@ -38,7 +38,7 @@ def increment_nodes(graph: Graph, channels: int, substeps: int) -> list[Node]:
     keys = [graph.leaf("key", WORD, i, True) for i in range(2 * philox.ROUNDS)]
     path = [graph.leaf("path", WORD, shift, True) for shift in (0, 32)]
     dt = graph.leaf("clock", F64, 3, varying=False)
-    arithmetic = _NodeArithmetic(graph.cast((dt / substeps).call("sqrt"), graph.real))
+    arithmetic = NodeArithmetic(graph.cast((dt / substeps).call("sqrt"), graph.real))
     draws = []
     for part in range(substeps):
         step = graph.leaf("step", WORD, (substeps, part), True)
@@ -47,7 +47,7 @@ def increment_nodes(graph: Graph, channels: int, substeps: int) -> list[Node]:
     return [reduce(add, parts) for parts in zip(*draws, strict=True)][:channels]
 
 
-class _NodeArithmetic:
+class NodeArithmetic:
     """Its normals have the standard deviation `scale`."""
 
     def __init__(self, scale: Node) -> None:
