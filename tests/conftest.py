@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 
 import pytest
 import torch
@@ -59,6 +60,21 @@ def auto_interprets(monkeypatch):
     kernels._cache.clear()
     for choice in ("tracing", "interpreting", "compiling"):
         monkeypatch.setattr(costs, f"{choice}_pays", lambda *_, yes=choice != "compiling": yes)
+
+
+@pytest.fixture(params=["native", "baseline", "clang++"])
+def each_toolchain(request, monkeypatch, tmp_path):
+    """Kernels for this processor, for the oldest of its family, and from the other compiler."""
+    from torchsde_manifold.engine.fusion import kernels, toolchain
+
+    if request.param == "baseline":
+        monkeypatch.setattr(toolchain, "_EXTRA_FLAGS", ((),))
+        monkeypatch.setenv("TORCHSDE_MANIFOLD_CACHE", str(tmp_path))
+    elif request.param == "clang++":
+        monkeypatch.setenv("CXX", shutil.which("clang++") or pytest.skip("no clang++"))
+    kernels._cache.clear()
+    yield
+    kernels._cache.clear()
 
 
 @pytest.fixture

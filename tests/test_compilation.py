@@ -254,7 +254,7 @@ def test_masks_and_signs_need_no_new_kernel(compilations):
 
 @cpu_kernels
 @pytest.mark.parametrize("size", [3, 10])
-def test_only_stragglers_run_the_loops(size, compilations):
+def test_only_stragglers_run_the_loops(size, compilations, each_toolchain):
     sde = tm.Diffusion(lambda y: (y**6).sum(-1) - 1, sigma=0.8)
     y0 = torch.eye(size)[[0] * 333]
     assert_close(solve(sde, y0, compiled=True), solve(sde, y0))

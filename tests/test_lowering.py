@@ -11,9 +11,7 @@ from hypothesis import strategies as st
 from support import assert_same_with_gradients, cpu_kernels, interpreted_then_compiled
 from torch.nn import functional
 
-from torchsde_manifold.engine.fusion import toolchain
 from torchsde_manifold.engine.fusion.graph import CannotFuseError
-from torchsde_manifold.engine.fusion.kernels import _cache
 
 pytestmark = cpu_kernels
 
@@ -173,11 +171,7 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("instructions", ["native", "baseline"])
-def test_elementary_functions_over_their_whole_range(dtype, instructions, monkeypatch, tmp_path):
-    if instructions == "baseline":
-        monkeypatch.setattr(toolchain, "_EXTRA_FLAGS", ((),))
-        monkeypatch.setenv("TORCHSDE_MANIFOLD_CACHE", str(tmp_path))
+def test_elementary_functions_over_their_whole_range(dtype, each_toolchain):
     sizes = torch.cat(
         [
             torch.logspace(-30, 30, 4000),
@@ -196,7 +190,6 @@ def test_elementary_functions_over_their_whole_range(dtype, instructions, monkey
             torch.testing.assert_close(
                 actual, expected.to(dtype), rtol=4 * info.eps, atol=info.tiny, equal_nan=True
             )
-    _cache.clear()
 
 
 def through_matrix(function):

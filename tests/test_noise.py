@@ -41,7 +41,7 @@ def test_known_answers(counter, seed, expected):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("substeps", [1, 2])
-def test_kernel_gives_the_same_draws(dtype, substeps):
+def test_kernel_gives_the_same_draws(dtype, substeps, each_toolchain):
     place = {
         "first_path": 2**32 - 5000,
         "first_step": 2**30,

@@ -50,13 +50,14 @@ INLINE W word(bits x) { return x + W{}; }
 INLINE V narrow(V x) { return __builtin_convertvector(__builtin_convertvector(x, Singles), V); }
 
 INLINE bool any(M mask) {
-#if BYTES == 32
+#if BYTES == 64
+  constexpr int NOT_EQUAL = 4;
+  return __builtin_ia32_cmpd512_mask((Ints)mask, Ints{}, NOT_EQUAL, 0xffff);
+#elif BYTES == 32
   typedef float Eight __attribute__((vector_size(32)));
   return __builtin_ia32_movmskps256((Eight)mask);
 #else
-  bits found = 0;
-  for (int i = 0; i < LANES; ++i) found |= mask[i];
-  return found;
+  return ((Wide)mask)[0] | ((Wide)mask)[1];
 #endif
 }
 
@@ -119,9 +120,15 @@ INLINE double op_abs(double x) { return __builtin_fabs(x); }
 LANEWISE(floor) LANEWISE(ceil) LANEWISE(trunc) LANEWISE(rint)
 SCALAR(exp) SCALAR(sinh) SCALAR(cosh) SCALAR(tanh)
 
-#if BYTES == 32
+#if BYTES == 32 && !defined(__clang__)
 SCALAR(sqrt)
 INLINE V op_sqrt(V x) { return BY_PRECISION(__builtin_ia32_sqrtps256, __builtin_ia32_sqrtpd256)(x); }
+#elif BYTES >= 32  // Left to itself, a compiler may take the vector in parts.
+SCALAR(sqrt)
+INLINE V op_sqrt(V x) {
+  asm(BY_PRECISION("vsqrtps", "vsqrtpd") " %0, %0" : "+v"(x));
+  return x;
+}
 #else
 LANEWISE(sqrt)
 #endif
@@ -239,6 +246,13 @@ INLINE Wide wide_product(Wide a, Wide b) {
 #elif BYTES == 64 && !defined(__clang__)
   typedef long long Longs __attribute__((vector_size(64)));
   return (Wide)__builtin_ia32_pmuludq512_mask((Ints)a, (Ints)b, Longs{}, 0xff);
+#elif BYTES == 16 && defined(__SSE2__)
+  return (Wide)__builtin_ia32_pmuludq128((Ints)a, (Ints)b);
+#elif defined(__aarch64__)
+  typedef u32 Halves __attribute__((vector_size(8)));
+  const Halves x = __builtin_convertvector(a, Halves), y = __builtin_convertvector(b, Halves);
+  asm("umull %0.2d, %1.2s, %2.2s" : "=w"(a) : "w"(x), "w"(y));
+  return a;
 #else
   return (a & 0xffffffffu) * (b & 0xffffffffu);
 #endif
