@@ -2,7 +2,8 @@
 
 import pytest
 import torch
-from support import SDE, on_sphere, solve, unit_sphere
+from support import SDE, assert_close, on_sphere, solve, unit_sphere
+from torch import nn
 from torch.nn import functional
 
 import torchsde_manifold as tm
@@ -13,6 +14,13 @@ LAYERS = {
     "instance": lambda h: functional.instance_norm(
         h.view(-1, 2, 3), weight=h.new_tensor([0.5, 2.0]), bias=h.new_tensor([0.1, 0.2])
     ).flatten(1),
+    "instance operator": lambda h: torch.instance_norm(
+        h.view(-1, 2, 3), h.new_tensor([0.5, 2.0]), None, None, None, True, 0.1, 1e-3, False
+    ).flatten(1),
+}
+ACROSS_PATHS = {
+    "batch": lambda h: functional.batch_norm(h, None, None, training=True),
+    "batch operator": lambda h: torch.batch_norm(h, None, None, None, None, True, 0.1, 0.1, False),
 }
 
 
@@ -43,10 +51,9 @@ def test_gradient(layer, equation, compiled, auto_interprets):
     assert torch.autograd.gradcheck(paths, weights, atol=1e-7, rtol=1e-6, fast_mode=True)
 
 
-@pytest.mark.parametrize("layer", [*LAYERS, "batch"])
+@pytest.mark.parametrize("layer", LAYERS | ACROSS_PATHS)
 def test_second_derivative_through_a_potential(layer):
-    norm = LAYERS.get(layer, lambda h: functional.batch_norm(h, None, None, training=True))
-    start = on_sphere(4)
+    norm, start = (LAYERS | ACROSS_PATHS)[layer], on_sphere(4)
 
     def paths(weights):
         sde = tm.Langevin(unit_sphere, lambda y: norm(y @ weights).sin().sum(1))
@@ -54,3 +61,12 @@ def test_second_derivative_through_a_potential(layer):
 
     weights = torch.randn(3, 6, requires_grad=True)
     assert torch.autograd.gradgradcheck(paths, weights, atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_dropout_beside_a_layer_is_the_same_with_and_without_gradients(adjoint):
+    layers = nn.Linear(3, 8), nn.LayerNorm(8), nn.Dropout(0.3), nn.Linear(8, 1), nn.Flatten(0)
+    sde, y0 = tm.Langevin(unit_sphere, nn.Sequential(*layers)), on_sphere(5)
+    with torch.no_grad():
+        expected = solve(sde, y0)
+    assert_close(solve(sde, y0, adjoint=adjoint), expected)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals
-from .norm_layers import ExactNormLayers, is_faulty
+from .norm_layers import ExactNormLayers
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
@@ -29,15 +29,11 @@ class Tape:
     def __init__(self, function: Function, x: Tensor) -> None:
         grad_mode = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         tracked = grad_mode and x.requires_grad
-        with _recording(), ExactNormLayers() if tracked else nullcontext():
+        with _recording(), ExactNormLayers() if grad_mode else nullcontext():
             if not tracked:
                 x = (x.clone() if x.is_inference() else x).detach().requires_grad_()
             outputs = _call_with_normal_tensors(function, x)
         self._keep = tracked or (grad_mode and next(leaves_of(outputs, [x]), None) is not None)
-        # Watching for norm layers slows every operation, so a solve without gradients does not.
-        if self._keep and not tracked and any(map(is_faulty, _nodes_of(outputs, [x]))):
-            with ExactNormLayers():
-                outputs = _call_with_normal_tensors(function, x)
         self._x, self._y = x, outputs[0]
         self._transposed: tuple[Tensor, Tensor | None] | None = None
         self.outputs = outputs if self._keep else tuple(output.detach() for output in outputs)
@@ -115,21 +111,20 @@ def outside_inference_mode() -> Iterator[None]:
 
 def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Tensor]:
     """The leaves that the gradient of `outputs` reaches without passing through `known`."""
-    ids = {id(x) for x in known}
-    yield from (x for x in outputs if x.grad_fn is None and x.requires_grad and id(x) not in ids)
-    for node in _nodes_of(outputs, known):
-        if hasattr(node, "variable") and id(node.variable) not in ids:
-            yield node.variable
-
-
-def _nodes_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Any]:
-    seen = {None, *(x.grad_fn for x in known)}
-    pending: list[Any] = [(output.grad_fn, 0) for output in outputs]
+    seen, ids = {None, *(x.grad_fn for x in known)}, {id(x) for x in known}
+    pending: list[Any] = []
+    for output in outputs:
+        if output.grad_fn is not None:
+            pending.append((output.grad_fn, 0))
+        elif output.requires_grad and id(output) not in ids:
+            yield output
     while pending:
         if (node := pending.pop()[0]) not in seen:
             seen.add(node)
-            pending += node.next_functions
-            yield node
+            if parents := node.next_functions:
+                pending += parents
+            elif hasattr(node, "variable") and id(node.variable) not in ids:
+                yield node.variable
 
 
 def _call_with_normal_tensors(function: Function, x: Tensor) -> tuple[Tensor, ...]:

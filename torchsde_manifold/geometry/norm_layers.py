@@ -12,10 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-
-def is_faulty(node: Any) -> bool:
-    """Whether a node of autograd's graph belongs to one of these layers."""
-    return any(kind in node.name() for kind in ("LayerNorm", "BatchNorm"))
+from .substitution import with_derivatives_of
 
 
 class ExactNormLayers(TorchFunctionMode):
@@ -27,9 +24,7 @@ class ExactNormLayers(TorchFunctionMode):
         if formula is None or not value.requires_grad:
             return value
         written_out = formula(*args, **(kwargs or {}))
-        if written_out is None:
-            return value
-        return value.detach() + (written_out - written_out.detach()).to(value.dtype)
+        return value if written_out is None else with_derivatives_of(written_out, value)
 
 
 def _normalised(
@@ -54,7 +49,12 @@ def _layer_norm(
 
 
 def _by_channel(across_batch: bool, switch: str) -> Callable[..., Tensor | None]:
-    def formula(x: Tensor, *_: Any, **named: Any) -> Tensor | None:
+    # `functional` names its arguments. This is the order of the operators beneath it.
+    order = "input", "weight", "bias", "running_mean", "running_var", switch, "momentum", "eps"
+
+    def formula(*args: Any, **named: Any) -> Tensor | None:
+        named = dict(zip(order, args, strict=False)) | named
+        x = named["input"]
         if not named[switch]:  # With stored statistics the layer is linear.
             return None
         weight, bias = (
@@ -68,8 +68,11 @@ def _by_channel(across_batch: bool, switch: str) -> Callable[..., Tensor | None]
 
 
 _FORMULAS: dict[Any, Callable[..., Tensor | None]] = {
-    functional.layer_norm: _layer_norm,
-    torch.layer_norm: _layer_norm,
-    functional.batch_norm: _by_channel(True, "training"),
-    functional.instance_norm: _by_channel(False, "use_input_stats"),
+    getattr(module, name): formula
+    for module in (torch, functional)
+    for name, formula in (
+        ("layer_norm", _layer_norm),
+        ("batch_norm", _by_channel(True, "training")),
+        ("instance_norm", _by_channel(False, "use_input_stats")),
+    )
 }
