@@ -78,6 +78,19 @@ def test_gradgradcheck(compiled):
     assert torch.autograd.gradgradcheck(*paths_of("cmp", "diagonal", 1, compiled), fast_mode=True)
 
 
+@pytest.mark.parametrize("other", [1, 1 + 1e-9], ids=["all exact", "beside a rounded point"])
+@pytest.mark.parametrize("by_solve", [False, True], ids=["project", "start of a solve"])
+def test_second_derivative_from_a_point_exactly_on_the_manifold(by_solve, other):
+    y0 = torch.tensor([[0.6, 0, 0.8], [0, other, 0]])
+
+    def landed(weight):
+        constraint = tm.Constraint(lambda y: unit_sphere(y) + weight * y[:, 2] ** 2)
+        return solve(tm.Diffusion(constraint), y0)[0] if by_solve else constraint.project(y0)
+
+    weight = torch.zeros((), requires_grad=True)
+    assert torch.autograd.gradgradcheck(landed, weight, atol=1e-7, rtol=1e-6)
+
+
 @both_ways
 def test_gradient_at_a_start_that_is_exactly_on_the_manifold(compiled):
     def function(y0, radius):

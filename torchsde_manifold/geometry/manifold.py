@@ -13,6 +13,7 @@ from .constraint import Constraint, first_order_distance, linearize
 from .inspection import time_derivative
 from .linearization import Linearization, RowPlan
 from .projection import default_tolerance, project_after_step, project_from_afar
+from .substitution import with_derivatives_of
 
 # Starting points this near, relative to their size, are float32 data or rounded decimals.
 _START_TOLERANCE = 1e-5
@@ -101,7 +102,7 @@ class Manifold:
         if exact.all():
             if not (torch.is_grad_enabled() and (y.requires_grad or here.value.requires_grad)):
                 return y
-            projected = y - here.newton_step()
+            projected = self.newton_steps(t, y, 2)  # One would give only the first derivative.
         else:
             with torch.no_grad():
                 self._refuse_distant(here, y, step_length)
@@ -114,7 +115,7 @@ class Manifold:
                 "or rewrite the constraint (f, not f²)."
             )
         # Exact points keep their value, and take the projection's derivative.
-        return torch.where(exact, y.detach() + (projected - projected.detach()), projected)
+        return torch.where(exact, with_derivatives_of(projected, y), projected)
 
     def _refuse_distant(
         self, here: Linearization, y: Tensor, step_length: Callable[[], Tensor]

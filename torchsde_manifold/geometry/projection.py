@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .iteration import State, iterate, spreads_nan_gradients
 from .linearization import Linearization, dot
+from .substitution import with_derivatives_of
 
 Linearize = Callable[[Tensor], Linearization]
 
@@ -83,11 +84,14 @@ def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
     finite = y.isfinite().all(1, keepdim=True)
     landed = _damped(linearize, y, finite, None, tol, _DISTANT_STEPS)
     lost = finite & landed[:, :1].isnan()
-    if not lost.any():
+    if lost.any():
+        # On a plateau of f, rounding hides the progress of short steps. A whole one leaves it.
+        restart = torch.where(lost, y - linearize(y).newton_step(), y)
+        landed = _damped(linearize, restart, finite, None, tol, _DISTANT_STEPS)
+    if not (landed.requires_grad and landed.isfinite().all()):
         return landed
-    # On a plateau of f, rounding hides the progress of short steps. A whole one leaves it.
-    restart = torch.where(lost, y - linearize(y).newton_step(), y)
-    return _damped(linearize, restart, finite, None, tol, _DISTANT_STEPS)
+    # A point that had arrived took one step. It takes two to get its second derivative right.
+    return with_derivatives_of(landed - linearize(landed).newton_step(), landed)
 
 
 def _damped(
