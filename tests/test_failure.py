@@ -224,13 +224,30 @@ def test_diverging_midpoint_iteration_warns_once(compiled):
     assert solve(stiff, y0, [0, 0.1], 0.005, compiled=compiled)[-1, :, 2].min() > 0.99
 
 
-@pytest.mark.parametrize("compiled", [True, "auto"])
-def test_a_large_batch_reports_the_share_of_a_sample_of_its_steps(compiled, auto_interprets):
-    rates = torch.tensor([[-60.0, -60.0, 0.0]] * 700 + [[0.0, 0.0, 0.0]] * 1300)
-    sde, y0 = tm.Diffusion(unit_sphere, lambda t, y: rates * y, 0.1), torch.eye(3)[[2] * 2000]
-    shares = []
-    for mode in (compiled, False):
+# The number of steps, and those at which the drift is too stiff for the iteration.
+# The paths stay near a pole, where the iteration is linear and so diverges for all or none.
+STIFF_STEPS = {
+    "all but the first": (8, range(1, 8)),
+    "all but the last": (8, range(7)),
+    **{f"every fourth from {k}": (256, range(k, 256, 4)) for k in range(4)},
+}
+
+
+@pytest.mark.parametrize("case", STIFF_STEPS)
+def test_every_path_reports_the_share_of_diverging_steps(case, auto_interprets, routes):
+    (steps, stiff), dt, shares = STIFF_STEPS[case], 2**-4, []
+
+    def drift(t, y):
+        since = (t / dt).floor() - stiff.start
+        on = (since >= 0) & (t < stiff.stop * dt) & (since % stiff.step == 0)
+        return torch.where(on, -36.0, -8.0) * y * y.new_tensor([1.0, 1.0, 0.0])
+
+    sde, y0 = tm.Diffusion(unit_sphere, drift, 1e-6), torch.eye(3)[[2] * 1000]
+    for mode in ("auto", True, False):
         with pytest.warns(RuntimeWarning, match="diverged in") as caught:
-            solve(sde, y0, [0, 0.05 * 65], 0.05, compiled=mode)
+            solve(sde, y0, [0, steps * dt], dt, compiled=mode)
         shares.append(int(re.search(r"(\d+)%", str(caught[0].message))[1]))
-    assert shares[0] == shares[1] <= 35  # Of 65 steps, both look at the same nine.
+    assert routes()[1:] == ["fused", "eager"]
+    assert shares[0] == shares[1] == shares[2]
+    # A long solve has 32 evenly spread samples, of which two may fall amiss.
+    assert abs(shares[0] - 100 * len(stiff) / steps) <= (0.5 if steps == 8 else 200 / 32 + 0.5)

@@ -6,20 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..errors import ProjectionError, warn
+from ..errors import ProjectionError
+from .divergence import watched_steps
 from .failure import explain
 from .job import Job
 from .noise import CounterNoise
 from .preparation import failed_paths, is_finite
 from .randomness import RandomState
 from .routes import choose_route
-from .system import STEPS_PER_WATCH
 
 _NOISE_PER_BLOCK = 2**16
 _STEPS_PER_BLOCK = 512
 # A check for NaN makes the host wait.
 _STEPS_PER_CHECK = 8
-_DIVERGED_SHARE = 0.1
 
 
 class Integrator:
@@ -100,16 +99,16 @@ class Integrator:
             self._job.observe,
             self._masked_step if self.masks_failures else self._step,
         )
-        for step, slot, dw, clock in self._steps(y, first, last):
-            y = advance(y, dw, clock, watch=(self._job.grid.steps - step) % STEPS_PER_WATCH == 1)
+        for step, slot, watch, dw, clock in self._steps(y, first, last):
+            y = advance(y, dw, clock, watch)
             if slot >= 0 and outputs.room is not None:
                 outputs.append(y if observe is None else observe(clock[2], y))
             yield step + 1, y
 
     def _steps(
         self, y: Tensor, first: int, last: int
-    ) -> Iterator[tuple[int, int, Tensor, tuple[Tensor, ...]]]:
-        """The number, output slot, increments and clock of each step, made a block at a time."""
+    ) -> Iterator[tuple[int, int, bool, Tensor, tuple[Tensor, ...]]]:
+        """Each step's number, output slot, watch, increments and clock, made a block at a time."""
         grid, channels = self._job.grid, self._job.system.equation.channels
         size = max(1, min(_STEPS_PER_BLOCK, _NOISE_PER_BLOCK // (len(y) * max(channels, 1))))
         fast = any(kernel.is_built for kernel in self._route.kernels)
@@ -119,9 +118,8 @@ class Integrator:
             increments = self.noise.increments(start, rows, y, channels, fast)
             times, dts = rows[:, :3].to(y.device, grid.dtype), rows[:, 3].to(y)
             clocks = zip(*times.unbind(1), dts, strict=True)
-            yield from zip(
-                range(start, stop), grid.slots(start, stop), increments, clocks, strict=True
-            )
+            slots, watched = grid.slots(start, stop), watched_steps(start, stop, grid.steps, len(y))
+            yield from zip(range(start, stop), slots, watched, increments, clocks, strict=True)
 
     def _step(
         self,
@@ -177,7 +175,7 @@ class Integrator:
                     failed = failed_paths(following)
                     break
                 y = following
-            ((_, _, dw, clock),) = self._steps(y, step, step + 1)
+            ((*_, dw, clock),) = self._steps(y, step, step + 1)
         return explain(
             self._job.system,
             y[:, :-1] if self._logqp else y,
@@ -211,12 +209,3 @@ class _Outputs:
         if self.room is None or not self._tracked:
             return self.room
         return torch.stack([*self.room[: self._filled], *self._tracked])
-
-
-def warn_if_diverged(diverged: float, watched: float) -> None:
-    tolerated = _DIVERGED_SHARE * watched
-    if diverged > tolerated + 3 * tolerated**0.5:  # Beyond chance, for a small batch.
-        warn(
-            f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken, so "
-            "the paths are inaccurate even where they lie on the manifold. Use a smaller `dt`."
-        )

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .divergence import watched_steps
 from .fusion.graph import Node
 from .fusion.kernels import Sketch, lower
 from .fusion.launch import Launch
@@ -15,7 +16,7 @@ from .fusion.program import Program
 from .fusion.tracer import Tracer
 from .grid import Grid
 from .noise import CounterNoise, Noise
-from .system import STEPS_PER_WATCH, System
+from .system import System
 
 # (t, y) -> what is stored at an output time, of shape (batch, k)
 Observe = Callable[[Tensor, Tensor], Tensor]
@@ -24,8 +25,6 @@ Observe = Callable[[Tensor, Tensor], Tensor]
 _OPERATIONS_PER_CALL = 2e10
 _STEPS_PER_CALL = 2048
 _GIVEN_NOISE_PER_CALL = 2**18
-# A batch of twice this size is watched for divergence at every third step, and so on.
-_PATHS_TO_WATCH = 128
 
 
 class Scan:
@@ -97,9 +96,6 @@ class Scan:
             inputs.append(noise.increments(first, clock, y, self._channels, fast=False))
         slots = [-1] * (last - first) if out is None else grid.slots(first, last)
         arrays = [*inputs, *self._captured, final if out is None else out, final, diverged]
-        times, period = (
-            clock.flatten().tolist(),
-            min(1 + len(y) // _PATHS_TO_WATCH, STEPS_PER_WATCH),
-        )
-        self.kernel.run(Launch(arrays, len(y), self._parameters, times, slots, *counters, period))
-        return final, diverged.sum(dtype=torch.float64), len(y) * len(range(first, last, period))
+        times, watched = clock.flatten().tolist(), watched_steps(first, last, grid.steps, len(y))
+        self.kernel.run(Launch(arrays, len(y), self._parameters, times, slots, *counters, watched))
+        return final, diverged.sum(dtype=torch.float64), len(y) * sum(watched)

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from ..errors import list_indices, warn
 from ..geometry.memory import require_memory
+from .divergence import warn_if_diverged
 from .job import Job
-from .loop import Integrator, warn_if_diverged
+from .loop import Integrator
 from .preparation import failed_paths, is_finite
 
 

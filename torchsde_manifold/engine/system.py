@@ -15,8 +15,6 @@ from .options import Options
 
 # (y, dw, start, middle, end, dt) -> (the next y, 1 where the midpoint iteration diverged)
 Advance = Callable[..., tuple[Tensor, ...]]
-# Looking for a diverging midpoint iteration costs time, and a sample of the steps will do.
-STEPS_PER_WATCH = 8
 
 
 class Geometry(Protocol):

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engine.divergence import warn_if_diverged
 from ..engine.grid import Grid, make_grid
-from ..engine.loop import warn_if_diverged
 from ..engine.noise import draw_seed
 from ..engine.options import Options, parse_method, parse_options
 from ..engine.preparation import build_system, check_state, solver_modes, starting_state

@@ -122,11 +122,9 @@ class Source:
         with self._block("for (i64 step = 0; step < a.steps; ++step, row += WIDTH)"):
             with self._stages([*updates.values()]):
                 pass
-            with (
-                self._rare_block("if (step % a.sampling_period == 0)"),
-                self._stages([*samples.values()]),
-            ):
-                self._assign([*samples], [*samples.values()])
+            if samples:
+                with self._rare_block("if (a.samples[step])"), self._stages([*samples.values()]):
+                    self._assign([*samples], [*samples.values()])
             with (
                 self._block("if (const i64 slot = a.slots[step]; slot >= 0)"),
                 self._stages(program.stored_nodes()),

@@ -131,7 +131,7 @@ class Interpreter:
                 for index, table in tables.items():
                     registers[index] = table[row % len(table)]
                 _execute(self._each_step, registers)
-                if self._samples and step % launch.sampling_period == 0:
+                if self._samples and launch.samples[step]:
                     _execute(self._each_sample, registers)
                     _assign(registers, self._samples)
                 if (slot := launch.slots[step]) >= 0:

@@ -15,7 +15,7 @@ class Launch(NamedTuple):
         clock: The times of each step in turn.
         slots: For each step, the row of the outputs that it fills, or -1.
         first_path: With `first_step` and the round `keys`, it places the noise.
-        sampling_period: Sampled values are updated at the first step, and then so often.
+        samples: For each step, whether it updates the sampled values, if there are any.
     """
 
     arrays: Sequence[Tensor]
@@ -26,4 +26,4 @@ class Launch(NamedTuple):
     first_path: int = 0
     first_step: int = 0
     keys: Sequence[int] = ()
-    sampling_period: int = 1
+    samples: Sequence[bool] = ()

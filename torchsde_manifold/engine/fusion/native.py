@@ -85,11 +85,10 @@ class NativeKernel:
         if count := self.program.total_count:
             totals = model.new_zeros(-(-paths // shard), count)
         clock, table = array("d", launch.clock), array("d", bytes(8 * steps * source.table_width))
-        slots, keys = array("q", launch.slots), array("q", launch.keys)
+        slots, samples, keys = (array("q", x) for x in (launch.slots, launch.samples, launch.keys))
         # The layout of `Launch` in runtime.hpp.
         fields = [paths, steps, threads, launch.first_path, launch.first_step, len(clock) // steps]
-        fields += [launch.sampling_period, shard]
-        fields += [_address(clock), _address(slots), _address(keys), _address(table)]
+        fields += [shard, _address(clock), *map(_address, (slots, samples, keys)), _address(table)]
         fields += [x.data_ptr() for x in (launch.parameters, weights, work, totals)]
         for x in launch.arrays:
             fields += (

@@ -69,10 +69,10 @@ struct Array {
 };
 
 struct Launch {
-  i64 paths, steps, threads, first_path, first_step, clock_width, sampling_period;
+  i64 paths, steps, threads, first_path, first_step, clock_width;
   i64 shard;  // So many paths in a row go to one thread, and share one row of totals.
   const double* clock;
-  const i64 *slots, *keys;
+  const i64 *slots, *samples, *keys;
   real* table;
   const double* parameters;
   const real* weights;  // The parameters again, in the precision of the state.
