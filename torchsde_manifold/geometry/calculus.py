@@ -29,10 +29,11 @@ class Tape:
     def __init__(self, function: Function, x: Tensor) -> None:
         grad_mode = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         tracked = grad_mode and x.requires_grad
-        with _recording(), ExactNormLayers() if grad_mode else nullcontext():
+        with _recording():
             if not tracked:
                 x = (x.clone() if x.is_inference() else x).detach().requires_grad_()
-            outputs = _call_with_normal_tensors(function, x)
+            with ExactNormLayers() if grad_mode else nullcontext():
+                outputs = _call_with_normal_tensors(function, x)
         self._keep = tracked or (grad_mode and next(leaves_of(outputs, [x]), None) is not None)
         self._x, self._y = x, outputs[0]
         self._transposed: tuple[Tensor, Tensor | None] | None = None

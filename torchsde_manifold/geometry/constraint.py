@@ -125,9 +125,9 @@ class Constraint(nn.Module):
 
     def _evaluate(self, y: Tensor, t: Tensor | None) -> Tensor:
         """f, of shape (batch, p)."""
-        return _with_columns(self._checked_value(y, t))
+        return _checked_columns(self._call(y, t), y)
 
-    def _checked_value(self, y: Tensor, t: Tensor | None) -> Tensor:
+    def _call(self, y: Tensor, t: Tensor | None) -> Tensor:
         try:
             value = self(t, y) if self.time_dependent else self(y)
         except TypeError as error:
@@ -143,21 +143,6 @@ class Constraint(nn.Module):
             raise ValueError(
                 f"The constraint returned {type(value).__name__}, not a tensor. {cure}"
             )
-        if value.dim() not in (1, 2) or value.shape[0] != y.shape[0]:
-            raise ValueError(
-                f"The constraint must return shape (batch,) or (batch, p), but for y of shape "
-                f"{tuple(y.shape)} it returned {tuple(value.shape)}. Reduce over the last "
-                "dimension only, as in `.sum(-1)`; join several constraints with "
-                "`torch.stack([...], dim=-1)`; flatten a matrix with `.flatten(1)`."
-            )
-        if value.dtype != y.dtype:
-            if not value.is_floating_point():
-                raise ValueError(
-                    f"The constraint must return real numbers that are zero on the manifold, "
-                    f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
-                    "`.abs()` of complex values."
-                )
-            value = value.to(y.real.dtype)
         return value
 
     def _derive(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -167,21 +152,22 @@ class Constraint(nn.Module):
 
     def _autograd_rows(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         try:
-            tape = record(lambda point: (self._checked_value(point, t),), y)
+            tape = record(lambda point: (self._call(point, t),), y)
         except RuntimeError as error:
             if "numpy()" in str(error):
                 raise ValueError(_DETACHED) from error
             raise
-        value = tape.outputs[0]
-        count = 1 if value.dim() == 1 else value.shape[1]
+        output = tape.outputs[0]
+        value = _checked_columns(output, y)
+        count = value.shape[1]
         require_dense_memory(y, count)
         rows = []
         for index in range(count):
-            row = tape.vjp(torch.ones_like(value) if count == 1 else one_hot_like(value, index))
+            row = tape.vjp(torch.ones_like(output) if count == 1 else one_hot_like(output, index))
             if row is None:
                 raise ValueError(_DETACHED)
             rows.append(row)
-        return _with_columns(value), rows
+        return value, rows
 
     def _value_and_jacobian(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self._overrides("jacobian"):
@@ -272,7 +258,22 @@ def require_dense_memory(y: Tensor, count: int) -> None:
         )
 
 
-def _with_columns(value: Tensor) -> Tensor:
+def _checked_columns(value: Tensor, y: Tensor) -> Tensor:
+    if value.dim() not in (1, 2) or value.shape[0] != y.shape[0]:
+        raise ValueError(
+            f"The constraint must return shape (batch,) or (batch, p), but for y of shape "
+            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Reduce over the last "
+            "dimension only, as in `.sum(-1)`; join several constraints with "
+            "`torch.stack([...], dim=-1)`; flatten a matrix with `.flatten(1)`."
+        )
+    if value.dtype != y.dtype:
+        if not value.is_floating_point():
+            raise ValueError(
+                f"The constraint must return real numbers that are zero on the manifold, "
+                f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
+                "`.abs()` of complex values."
+            )
+        value = value.to(y.real.dtype)
     return value.unsqueeze(1) if value.dim() == 1 else value
 
 
