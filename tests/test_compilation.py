@@ -259,7 +259,8 @@ def test_only_stragglers_run_the_loops(size, compilations, each_toolchain):
     y0 = torch.eye(size)[[0] * 333]
     assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
     common, rare = compilations[0].split("FOR_EACH_GROUP_IN(stragglers)")
-    assert "int count" in rare and "int count" not in common
+    newton, rescue = rare.split("continue;")
+    assert "int count" in newton and "int count" in rescue and "int count" not in common
 
 
 def test_per_path_constraint(routes):

@@ -168,21 +168,31 @@ class Source:
         """
         self._lines.append("u32 stragglers = 0;")
         with self._stages(detour.entries()):
-            for node, usual in detour.usual.items():
-                self._each(f"{self._place(node)} = {self._ref(usual)};")
-            self._each(f"stragglers |= u32(any({self._ref(detour.condition)})) << group;")
+            self._keep(detour.usual)
+            self._lines.append(f"stragglers |= u32({self._any(detour.condition)}) << group;")
         # Computed again, it could round otherwise, and then a path would depend on its neighbours.
         self._save(detour.condition)
         lent = {usual: node for node, usual in detour.usual.items() if usual not in self._saved}
         self._saved.update(lent)
         with self._rare_block("FOR_EACH_GROUP_IN(stragglers)"):
+            if rest := detour.rest:
+                self._define(rest.entries())
+                with self._block(f"if (__builtin_expect(!{self._any(rest.condition)}, 1))"):
+                    self._keep(rest.usual)
+                    self._lines.append("continue;")
             self._define(detour.usual)
-            for node in detour.usual:
-                self._each(f"{self._place(node)} = {self._ref(node)};")
+            self._keep({node: node for node in detour.usual})
         for usual in lent:
             del self._saved[usual]
         self._saved.update({node: node for node in detour.usual})
         self._done.update(detour.usual)
+
+    def _keep(self, values: dict[Node, Node]) -> None:
+        for node, value in values.items():
+            self._each(f"{self._place(node)} = {self._ref(value)};")
+
+    def _any(self, mask: Node) -> str:
+        return f"any({' | '.join(self._copies_of(self._ref(mask)))})"
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
         for column, node in enumerate(nodes):
@@ -268,9 +278,8 @@ class Source:
         for carry in taped:
             self._each(f"{_VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
         if loop.replays is None:
-            active = " | ".join(self._copies_of(self._ref(carries[0])))
             self._lines.append(f"int {count} = 0;")
-            header = f"for (; {count} < {loop.limit} && any({active}); ++{count})"
+            header = f"for (; {count} < {loop.limit} && {self._any(carries[0])}; ++{count})"
             replayed = []
         else:
             header = f"for (int {count} = count{loop.replays}; {count}--;)"

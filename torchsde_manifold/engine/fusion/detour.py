@@ -11,10 +11,12 @@ class Detour(NamedTuple):
 
     Attributes:
         usual: For each result of the detour, the earlier node that it equals for those paths.
+        rest: The same for the last loop, which few even of the stragglers need.
     """
 
     condition: Node
     usual: dict[Node, Node]
+    rest: "Detour | None" = None
 
     def entries(self) -> list[Node]:
         return [self.condition, *self.usual.values()]
@@ -33,7 +35,13 @@ def find_detour(program: Program) -> Detour | None:
     used = [*roots, *(arg for node in common for arg in node.args)]
     detour = Detour(condition, {node: usual[node] for node in used if node in usual})
     outside = (*common, *reachable(detour.entries()))
-    return None if any(node.op == "loop" for node in outside) else detour
+    if any(node.op == "loop" for node in outside):
+        return None
+    last = loops[-1].args[0]
+    early = _usual_values(nodes, last)
+    if last is condition or not detour.usual.keys() <= early.keys():
+        return detour
+    return detour._replace(rest=Detour(last, {node: early[node] for node in detour.usual}))
 
 
 def _usual_values(nodes: list[Node], condition: Node) -> dict[Node, Node]:
