@@ -78,6 +78,14 @@ def test_gradgradcheck(compiled):
     assert torch.autograd.gradgradcheck(*paths_of("cmp", "diagonal", 1, compiled), fast_mode=True)
 
 
+@pytest.mark.parametrize("beside_nan", [False, True])
+@pytest.mark.parametrize("kink", [torch.relu, torch.abs])
+def test_distance_to_a_constraint_with_no_gradient_on_the_manifold(kink, beside_nan):
+    y = torch.tensor([[2.0, 0], [0, -5], *[[torch.nan, 0]] * beside_nan], requires_grad=True)
+    distance = tm.Constraint(lambda y: kink(y.norm(dim=1) - 1)).distance(y)[:2]
+    assert_close(distance, torch.tensor([1.0, 4]))
+
+
 @pytest.mark.parametrize("other", [1, 1 + 1e-9], ids=["all exact", "beside a rounded point"])
 @pytest.mark.parametrize("by_solve", [False, True], ids=["project", "start of a solve"])
 def test_second_derivative_from_a_point_exactly_on_the_manifold(by_solve, other):

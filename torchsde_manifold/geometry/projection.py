@@ -88,10 +88,15 @@ def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
         # On a plateau of f, rounding hides the progress of short steps. A whole one leaves it.
         restart = torch.where(lost, y - linearize(y).newton_step(), y)
         landed = _damped(linearize, restart, finite, None, tol, _DISTANT_STEPS)
-    if not (landed.requires_grad and landed.isfinite().all()):
+    if not landed.requires_grad:
         return landed
     # A point that had arrived took one step. It takes two to get its second derivative right.
-    return with_derivatives_of(landed - linearize(landed).newton_step(), landed)
+    step = linearize(landed).newton_step()
+    singular = ~step.isfinite().all(1, keepdim=True)
+    if singular.any():  # As on the flat side of a hinge. The start had a step, and stands in.
+        stand_in = torch.where(singular, y.detach(), landed)
+        step = linearize(stand_in).newton_step().masked_fill(singular, 0)
+    return with_derivatives_of(landed - step, landed)
 
 
 def _damped(
