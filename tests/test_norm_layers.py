@@ -5,12 +5,18 @@ import torch
 from support import SDE, assert_close, on_sphere, solve, unit_sphere
 from torch import nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 import torchsde_manifold as tm
 
 LAYERS = {
     "layer": lambda h: functional.layer_norm(h, [6], h.new_tensor([1.0, 2, 3] * 2), eps=0.1),
     "operator": lambda h: torch.layer_norm(h.view(-1, 2, 3), [2, 3]).flatten(1),
+    "exported": lambda h: torch.ops.aten.layer_norm.default(h, [6]),
+    "mapped": torch.vmap(lambda h: functional.layer_norm(h, [6])),
+    "checkpointed": lambda h: checkpoint(
+        lambda x: functional.layer_norm(x, [6]).sin(), h, use_reentrant=False
+    ),
     "instance": lambda h: functional.instance_norm(
         h.view(-1, 2, 3), weight=h.new_tensor([0.5, 2.0]), bias=h.new_tensor([0.1, 0.2])
     ).flatten(1),

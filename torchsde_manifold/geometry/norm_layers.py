@@ -5,10 +5,12 @@ differentiate the user's functions twice by itself, so even its first gradient w
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import graph
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
@@ -21,10 +23,21 @@ class ExactNormLayers(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         value = func(*args, **(kwargs or {}))
         formula = _FORMULAS.get(func)
-        if formula is None or not value.requires_grad:
+        # Under `vmap`, `value.requires_grad` is False even where a gradient flows.
+        if formula is None or not torch.is_grad_enabled():
             return value
-        written_out = formula(*args, **(kwargs or {}))
+        with _unseen_by_checkpoints():
+            written_out = formula(*args, **(kwargs or {}))
         return value if written_out is None else with_derivatives_of(written_out, value)
+
+
+def _unseen_by_checkpoints() -> AbstractContextManager[Any]:
+    """A checkpoint replays the layer without the formula, and must then save the same tensors."""
+    try:
+        with graph.disable_saved_tensors_hooks("This only asks whether there are any."):
+            return nullcontext()
+    except RuntimeError:
+        return graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
 
 
 def _normalised(
@@ -68,11 +81,12 @@ def _by_channel(across_batch: bool, switch: str) -> Callable[..., Tensor | None]
 
 
 _FORMULAS: dict[Any, Callable[..., Tensor | None]] = {
-    getattr(module, name): formula
-    for module in (torch, functional)
+    function: formula
     for name, formula in (
         ("layer_norm", _layer_norm),
         ("batch_norm", _by_channel(True, "training")),
         ("instance_norm", _by_channel(False, "use_input_stats")),
     )
+    for operator in [getattr(torch.ops.aten, name)]
+    for function in (getattr(torch, name), getattr(functional, name), operator, operator.default)
 }
