@@ -89,8 +89,8 @@ def automatic(device: str) -> None:
         *("Work", "Batch", "Calls", "`True`", "`False`", "`'auto'`", "`'auto'` ÷ best"),
     )
     spheroid = [(1, 1), (1, 4), (100, 40), (100, 400), (10**4, 1), (10**6, 1)]
-    # The worst case is to stop just after 'auto' has compiled: at about 4, 11 and 3 calls.
-    training = [(256, 1), (256, 11), (256, 100), (4096, 1), (4096, 3)]
+    # The worst case is to stop just after 'auto' has compiled: at about 4, 13 and 4 calls.
+    training = [(256, 1), (256, 13), (256, 100), (4096, 1), (4096, 4)]
     for label, steps, cases in (
         ("spheroid, 100 steps", 100, spheroid),
         ("training step", None, training),

@@ -58,7 +58,7 @@ def never_compile(job: Job) -> None:
 
 
 def _factors(job: Job) -> _Factors:
-    return _Factors(eager=2, interpreted=8, build=3.3) if job.needs_gradient() else _Factors()
+    return _Factors(eager=2, interpreted=8, build=3.7) if job.needs_gradient() else _Factors()
 
 
 def _interpreting_time(job: Job, kernels: Sequence[Kernel]) -> float:
