@@ -102,7 +102,8 @@ class Manifold:
         if exact.all():
             if not (torch.is_grad_enabled() and (y.requires_grad or here.value.requires_grad)):
                 return y
-            projected = self.newton_steps(t, y, 2)  # One would give only the first derivative.
+            # One step would give only the first derivative.
+            projected = self.newton_steps(t, y - here.newton_step(), 1)
         else:
             with torch.no_grad():
                 self._refuse_distant(here, y, step_length)
