@@ -24,13 +24,13 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session", autouse=True)
 def _environment(request, tmp_path_factory):
-    """A new kernel cache, shared by the workers of one run, and one thread for each worker."""
+    """One kernel cache for all workers, new unless one is named, and one thread for each."""
     folder = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         folder = folder.parent
         os.environ["OMP_NUM_THREADS"] = "1"
         torch.set_num_threads(1)
-    os.environ["TORCHSDE_MANIFOLD_CACHE"] = str(folder / "kernels")
+    os.environ.setdefault("TORCHSDE_MANIFOLD_CACHE", str(folder / "kernels"))
     os.environ["MPLBACKEND"] = "Agg"
     if request.config.getoption("--device") != "cpu":
         torch.set_default_device(request.config.getoption("--device"))
@@ -54,8 +54,8 @@ def routes(caplog):
 @pytest.fixture
 def auto_interprets(monkeypatch):
     """Makes compile='auto' interpret whatever lowers, however small or large the solve."""
-    from torchsde_manifold.engine import costs
-    from torchsde_manifold.engine.fusion import kernels
+    from torchsde_manifold.compiler import kernels
+    from torchsde_manifold.engine.routes import costs
 
     kernels._cache.clear()
     for choice in ("tracing", "interpreting", "compiling"):
@@ -65,7 +65,8 @@ def auto_interprets(monkeypatch):
 @pytest.fixture(params=["native", "baseline", "clang++"])
 def each_toolchain(request, monkeypatch, tmp_path):
     """Kernels for this processor, for the oldest of its family, and from the other compiler."""
-    from torchsde_manifold.engine.fusion import kernels, toolchain
+    from torchsde_manifold.compiler import kernels
+    from torchsde_manifold.compiler.backends.cpp import toolchain
 
     if request.param == "baseline":
         monkeypatch.setattr(toolchain, "_EXTRA_FLAGS", ((),))
@@ -80,7 +81,7 @@ def each_toolchain(request, monkeypatch, tmp_path):
 @pytest.fixture
 def compilations(monkeypatch):
     """The text of each kernel that is compiled or loaded from disk."""
-    from torchsde_manifold.engine.fusion import toolchain
+    from torchsde_manifold.compiler.backends.cpp import toolchain
 
     seen, load = [], toolchain.load
     monkeypatch.setattr(toolchain, "load", lambda text: seen.append(text) or load(text))

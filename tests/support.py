@@ -11,7 +11,7 @@ import torch
 import torchsde
 
 import torchsde_manifold as tm
-from torchsde_manifold.engine.fusion import kernels
+from torchsde_manifold.compiler import kernels
 
 METHODS = ["cmp", "cep", "tmp"]
 NOISE_TYPES = ["diagonal", "scalar", "additive", "general"]

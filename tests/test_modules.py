@@ -13,10 +13,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
-from torchsde_manifold.engine.grid import make_grid
+from torchsde_manifold.engine.inputs.grid import make_grid
+from torchsde_manifold.engine.inputs.options import parse_options
+from torchsde_manifold.engine.inputs.preparation import build_system
 from torchsde_manifold.engine.noise import CounterNoise
-from torchsde_manifold.engine.options import parse_options
-from torchsde_manifold.engine.preparation import build_system
 
 
 class Network(nn.Module):

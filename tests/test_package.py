@@ -7,7 +7,7 @@ from pathlib import Path
 from support import run_python
 
 import torchsde_manifold as tm
-from torchsde_manifold.engine.options import Options
+from torchsde_manifold.engine.inputs.options import Options
 
 PACKAGE = Path(tm.__file__).parent
 PUBLIC = """
@@ -17,7 +17,7 @@ PUBLIC = """
 """
 PUBLIC_PROBLEMS = "ALL PAPER_OPTIONS Problem catenoid hyperboloid kubo quartic sphere10 spheroid"
 LAYERS = (
-    "__init__ problems ensemble plugin engine methods equation sdes geometry errors torch_internals"
+    "__init__ problems ensemble plugin engine methods sdes geometry compiler errors torch_internals"
 )
 
 

@@ -23,7 +23,7 @@ from .geometry.surfaces import (
 )
 from .plugin.registration import register as _register
 from .plugin.solvers import ProjectedEuler, ProjectedMidpoint, TangentialMidpoint
-from .sdes import ConstrainedSDE, Diffusion, Langevin
+from .sdes.ready import ConstrainedSDE, Diffusion, Langevin
 
 __version__ = "0.1.0"
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .geometry.surfaces import Catenoid, Hyperboloid, PowerSurface, Sphere, Spheroid, Unconstrained
-from .sdes import ConstrainedSDE, Diffusion
+from .sdes.ready import ConstrainedSDE, Diffusion
 
 __all__ = [
     "ALL",

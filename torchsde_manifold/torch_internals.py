@@ -100,6 +100,24 @@ def gradient(y: Tensor, x: Tensor, seed: Tensor, create_graph: bool) -> Tensor |
     return run((y,), (seed,), True, create_graph, (x,), True, accumulate_grad=False)[0]
 
 
+def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The leaves that the gradient of `outputs` reaches without passing through `known`."""
+    seen, ids = {None, *(x.grad_fn for x in known)}, {id(x) for x in known}
+    pending: list[Any] = []
+    for output in outputs:
+        if output.grad_fn is not None:
+            pending.append((output.grad_fn, 0))
+        elif output.requires_grad and id(output) not in ids:
+            yield output
+    while pending:
+        if (node := pending.pop()[0]) not in seen:
+            seen.add(node)
+            if parents := node.next_functions:
+                pending += parents
+            elif hasattr(node, "variable") and id(node.variable) not in ids:
+                yield node.variable
+
+
 def forward_mode_is_on() -> bool:
     return getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
 

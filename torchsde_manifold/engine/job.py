@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.calculus import leaves_of
-from .grid import Grid
+from ..torch_internals import leaves_of
+from .inputs.grid import Grid
+from .inputs.preparation import start_time
 from .noise import GivenNoise, Noise
-from .preparation import start_time
 from .randomness import borrowed_generators
-from .scan import Observe
-from .system import System
+from .routes.scan import Observe
+from .step.system import System
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import philox
-from .fusion.graph import F32, F64, Graph
-from .fusion.launch import Launch
-from .fusion.native import NativeKernel
-from .fusion.normals import increment_nodes
-from .fusion.program import Program
+from ..compiler import philox
+from ..compiler.backends.cpp.kernel import NativeKernel
+from ..compiler.backends.launch import Launch
+from ..compiler.graph.nodes import F32, F64, Graph
+from ..compiler.graph.normals import increment_nodes
+from ..compiler.graph.program import Program
 
 
 def draw_seed() -> int:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..engine.grid import Grid
+from ..engine.inputs.grid import Grid
+from ..engine.inputs.preparation import failed_paths, is_finite, start_time
 from ..engine.job import Job
-from ..engine.loop import Integrator
 from ..engine.noise import CounterNoise
-from ..engine.preparation import failed_paths, is_finite, start_time
-from ..engine.system import System
+from ..engine.running.loop import Integrator
+from ..engine.step.system import System
 from .moments import Moments
 from .observables import Observables
 

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.divergence import warn_if_diverged
-from ..engine.grid import Grid, make_grid
+from ..engine.inputs.grid import Grid, make_grid
+from ..engine.inputs.options import Options, parse_method, parse_options
+from ..engine.inputs.preparation import build_system, check_state, solver_modes, starting_state
 from ..engine.noise import draw_seed
-from ..engine.options import Options, parse_method, parse_options
-from ..engine.preparation import build_system, check_state, solver_modes, starting_state
-from ..engine.system import System
+from ..engine.running.divergence import warn_if_diverged
+from ..engine.step.system import System
 from ..errors import warn
 from ..geometry.states import as_real
 from .chunks import BUFFERED_VALUES, ChunkRunner, Tally

@@ -1,6 +1,6 @@
 """Per-path derivatives of the user's functions, in any grad mode."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals
+from ..torch_internals import leaves_of
 from .norm_layers import ExactNormLayers
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
@@ -108,24 +109,6 @@ def outside_inference_mode() -> Iterator[None]:
             yield
     else:
         yield
-
-
-def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Tensor]:
-    """The leaves that the gradient of `outputs` reaches without passing through `known`."""
-    seen, ids = {None, *(x.grad_fn for x in known)}, {id(x) for x in known}
-    pending: list[Any] = []
-    for output in outputs:
-        if output.grad_fn is not None:
-            pending.append((output.grad_fn, 0))
-        elif output.requires_grad and id(output) not in ids:
-            yield output
-    while pending:
-        if (node := pending.pop()[0]) not in seen:
-            seen.add(node)
-            if parents := node.next_functions:
-                pending += parents
-            elif hasattr(node, "variable") and id(node.variable) not in ids:
-                yield node.variable
 
 
 def _call_with_normal_tensors(function: Function, x: Tensor) -> tuple[Tensor, ...]:

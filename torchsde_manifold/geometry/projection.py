@@ -12,7 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .iteration import State, iterate, spreads_nan_gradients
+from ..compiler import State, iterate, spreads_nan_gradients
 from .linearization import Linearization, dot
 from .substitution import with_derivatives_of
 

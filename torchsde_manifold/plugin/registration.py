@@ -13,11 +13,11 @@ import torch
 import torchsde
 from torch import Tensor
 
-from ..engine.options import parse_method
-from ..engine.preparation import check_state
+from ..engine.inputs.options import parse_method
+from ..engine.inputs.preparation import check_state
 from ..errors import warn
 from ..geometry.constraint import Constraint
-from ..sdes import ManifoldSDE
+from ..sdes.ready import ManifoldSDE
 from .solvers import SOLVERS, ManifoldSolver, Request
 from .torchsde_internals import adjoint_module, methods_module, sdeint_module
 

@@ -8,14 +8,14 @@ import torch
 import torchsde
 from torch import Tensor, nn
 
-from ..engine.adaptive import adapt_grid
-from ..engine.adjoint import solve_with_checkpoints
-from ..engine.grid import make_grid, positive_number
+from ..engine.inputs.grid import make_grid, positive_number
+from ..engine.inputs.options import parse_options
+from ..engine.inputs.preparation import build_system, check_state, solver_modes, starting_state
 from ..engine.job import Job
 from ..engine.noise import CounterNoise, GivenNoise, Noise, draw_seed
-from ..engine.options import parse_options
-from ..engine.preparation import build_system, check_state, solver_modes, starting_state
-from ..engine.solve import solve
+from ..engine.running.adaptive import adapt_grid
+from ..engine.running.adjoint import solve_with_checkpoints
+from ..engine.running.solve import solve
 from ..errors import warn
 from .torchsde_internals import BaseSDESolver, unwrap
 

@@ -1,0 +1,113 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import assert_close, solve
+
+import torchsde_manifold as tm
+from torchsde_manifold.compiler import philox
+from torchsde_manifold.compiler.backends.cpp.kernel import NativeKernel
+from torchsde_manifold.compiler.graph.nodes import F32, F64, Graph
+from torchsde_manifold.compiler.graph.normals import NodeArithmetic
+from torchsde_manifold.compiler.graph.program import Program
+from torchsde_manifold.engine.noise import CounterNoise
+
+# The known answers for philox4x32-10 published with Random123 (D. E. Shaw Research).
+KNOWN_ANSWERS = [
+    ([0, 0, 0, 0], 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
+    ([0xFFFFFFFF] * 4, 2**64 - 1, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
+    (
+        [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+        0x299F31D0_A4093822,
+        [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
+    ),
+]
+
+
+def draws(steps, paths, channels, dtype=torch.float64, fast=False, **noise):
+    clock = torch.ones(steps, 4, device="cpu")
+    like = torch.empty(paths, 1, dtype=dtype)
+    return CounterNoise(**{"seed": 5, **noise}).increments(0, clock, like, channels, fast)
+
+
+@pytest.mark.parametrize(("counter", "seed", "expected"), KNOWN_ANSWERS)
+def test_known_answers(counter, seed, expected):
+    arithmetic = philox.TensorArithmetic(torch.float64)
+    words = philox.philox(torch.tensor(counter), philox.round_keys(seed), arithmetic)
+    assert [int(word) for word in words] == expected
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("substeps", [1, 2])
+def test_kernel_gives_the_same_draws(dtype, substeps, each_toolchain):
+    place = {
+        "first_path": 2**32 - 5000,
+        "first_step": 2**30,
+        "seed": 2**64 - 3,
+        "substeps": substeps,
+    }
+    expected = draws(7, 10_001, 6, dtype, **place)
+    # Rounding the angle, up to 2π, moves a draw by a few roundings of its radius, up to 6.8.
+    assert_close(draws(7, 10_001, 6, dtype, True, **place), expected, 40 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_box_muller_in_a_kernel_is_accurate_up_to_its_ends(dtype):
+    ends = 2.0 ** -torch.arange(1.0, 34, device="cpu")
+    even = torch.linspace(0, 1, 4001, device="cpu")[1:]
+    uniform = torch.cat([ends, 1 - ends, even]).to(dtype)[:, None]
+    graph = Graph(F64 if dtype == torch.float64 else F32)
+    leaf, one = graph.leaf("column", graph.real, (0, 0), True), graph.constant(1, graph.real)
+    arithmetic = NodeArithmetic(one)
+    results = [arithmetic.radius(leaf), *arithmetic.polar(one, leaf)]
+    kernel = NativeKernel(Program(graph, [[leaf]], [results]))
+    exact = uniform.numpy().astype(np.longdouble)
+    angle, eps = 8 * np.arctan(np.longdouble(1)) * exact, torch.finfo(dtype).eps
+    radius = torch.from_numpy(np.sqrt(-2 * np.log(exact)).astype(float))
+    circle = torch.from_numpy(np.hstack([np.cos(angle), np.sin(angle)]).astype(float))
+    for prepare in (lambda: None, kernel.build):
+        prepare()
+        (found,) = kernel([uniform], [], ends)
+        assert_close(found[:, :1].double(), radius, 0, 2 * eps)
+        assert_close(found[:, 1:].double(), circle, 5 * eps)
+
+
+def test_increment_depends_only_on_its_coordinates():
+    whole = draws(9, 40, 7)
+    assert_close(draws(4, 10, 3, first_step=5, first_path=30), whole[5:, 30:, :3], 1e-15)
+    assert_close(draws(4, 40, 7, substeps=2), (whole[0:8:2] + whole[1:8:2]) / math.sqrt(2))
+
+
+def test_moments_and_tails():
+    z = draws(250, 10_000, 4, fast=True).flatten()
+    for power, mean, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96), (6, 15, 10170)]:
+        assert abs((z**power).mean() - mean) < 4 * math.sqrt(variance / len(z))
+    for level in (1, 2, 3, 4, 4.5):
+        expected = len(z) * stats.norm.sf(level)
+        for count in ((z > level).sum(), (z < -level).sum()):
+            assert abs(count - expected) < 4 * math.sqrt(expected)
+    assert stats.kstest(z[:500_000].cpu(), "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("transform", [torch.clone, torch.square])
+def test_no_correlation(transform):
+    z = draws(100, 2000, 6, fast=True)
+    pairs = [(z[1:], z[:-1]), (z[:, 1:], z[:, :-1]), (z[:, 16:], z[:, :-16])]
+    pairs += [(z[..., i], z[..., j]) for i in range(6) for j in range(i)]
+    pairs += [(z, draws(100, 2000, 6, fast=True, seed=seed)) for seed in (4, 6, 5 + 2**32)]
+    pairs += [
+        (z[1:], draws(99, 2000, 6, fast=True, seed=6)),
+        (z[:, :100], z[:, :100].transpose(0, 1).roll(1, 2)),
+    ]
+    for a, b in pairs:
+        correlation = torch.corrcoef(transform(torch.stack([a.flatten(), b.flatten()])))[0, 1]
+        assert correlation.abs() < 4 / math.sqrt(a.numel())
+
+
+def test_torch_seed_governs_a_solve():
+    sde, y0 = tm.Diffusion(tm.Sphere()), torch.eye(3)
+    assert torch.equal(solve(sde, y0, seed=1), solve(sde, y0, seed=1))
+    assert not torch.allclose(solve(sde, y0, seed=1), solve(sde, y0, seed=2))
+    assert_close(solve(sde, y0.float()).double(), solve(sde, y0), 2e-6)

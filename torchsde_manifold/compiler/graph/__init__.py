@@ -1,0 +1,1 @@
+"""The graph of one path: its nodes, algebra and differentiation."""

@@ -1,0 +1,66 @@
+"""The part of a step that only stragglers need: their loops, and what serves or follows them."""
+
+from typing import NamedTuple
+
+from .nodes import Node, reachable
+from .program import Program
+
+
+class Detour(NamedTuple):
+    """Paths that do not meet `condition` may skip all that only the keys of `usual` need.
+
+    Attributes:
+        usual: For each result of the detour, the earlier node that it equals for those paths.
+        rest: The same for the last loop, which few even of the stragglers need.
+    """
+
+    condition: Node
+    usual: dict[Node, Node]
+    rest: "Detour | None" = None
+
+    def entries(self) -> list[Node]:
+        return [self.condition, *self.usual.values()]
+
+
+def find_detour(program: Program) -> Detour | None:
+    """None unless it takes in every loop. It cannot where a gradient replays them."""
+    roots = [node for nodes in program.results() for node in nodes]
+    nodes = reachable(roots)
+    loops = [node for node in nodes if node.op == "loop"]
+    if not loops or any(loop.payload.replays is not None for loop in loops):
+        return None
+    condition = loops[0].args[0]
+    usual = _usual_values(nodes, condition)
+    common = reachable(roots, lambda node: node not in usual)
+    used = [*roots, *(arg for node in common for arg in node.args)]
+    detour = Detour(condition, {node: usual[node] for node in used if node in usual})
+    outside = (*common, *reachable(detour.entries()))
+    if any(node.op == "loop" for node in outside):
+        return None
+    last = loops[-1].args[0]
+    early = _usual_values(nodes, last)
+    if last is condition or not detour.usual.keys() <= early.keys():
+        return detour
+    return detour._replace(rest=Detour(last, {node: early[node] for node in detour.usual}))
+
+
+def _usual_values(nodes: list[Node], condition: Node) -> dict[Node, Node]:
+    """The nodes that only repeat an earlier one where `condition` is false."""
+    false, usual = {condition}, dict[Node, Node]()
+    for node in nodes:
+        args = [usual.get(arg, arg) for arg in node.args]
+        if node.op == "result" and args[0].args[0] in false:
+            initial = args[0].args[node.payload]
+            if initial in false:
+                false.add(node)
+            else:
+                usual[node] = usual.get(initial, initial)
+        elif node.op == "where" and args[0] in false:
+            usual[node] = args[2]
+        elif (node.op == "or" and false.issuperset(args)) or (
+            node.op == "eq"
+            and args[0].op == args[1].op == "constant"
+            and args[0].payload != args[1].payload
+        ):
+            false.add(node)
+    return usual

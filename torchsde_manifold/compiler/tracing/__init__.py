@@ -1,0 +1,1 @@
+"""From torch code to a graph: the tracer and its operator rules."""

@@ -1,0 +1,312 @@
+"""Lowering rules for operators that act on each element."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..graph.nodes import BOOL, CannotFuseError, Node
+from .layers import layer_width, layerwise, shared_layer
+from .values import Block, Scope, Value, elementwise
+
+Rule = Callable[..., Any]
+RULES: dict[str, Rule] = {}
+
+# These give the same answer on integers held as reals.
+_INTEGER_SAFE = {"add", "sub", "rsub", "mul", "neg", "abs", "where", "masked_fill"}
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def promoted_dtype(operands: tuple[Any, ...]) -> torch.dtype:
+    """torch's rule: within a category, tensors outrank 0-dim tensors, which outrank numbers."""
+    tensors = [x for x in operands if isinstance(x, (Block, Tensor))]
+    if any(x.dtype.is_complex for x in tensors):
+        raise CannotFuseError("it computes with complex numbers")
+    floats = [x for x in tensors if x.dtype.is_floating_point]
+    if floats:
+        return reduce(
+            torch.promote_types, [x.dtype for x in [x for x in floats if x.ndim] or floats]
+        )
+    if any(isinstance(x, float) for x in operands):
+        return torch.get_default_dtype()
+    only_bools = all(
+        isinstance(x, bool) or getattr(x, "dtype", None) == torch.bool for x in operands
+    )
+    return torch.bool if only_bools else torch.int64
+
+
+def pointwise(
+    scope: Scope,
+    function: Callable[..., Node],
+    *operands: Any,
+    name: str = "",
+    condition: Value | None = None,
+    dtype: torch.dtype | None = None,
+    predicate: bool = False,
+) -> Block:
+    """Broadcast and promote `operands`, then apply `function` to each element."""
+    dtype = dtype or promoted_dtype(operands)
+    if not (dtype.is_floating_point or predicate or name in _INTEGER_SAFE):
+        raise CannotFuseError(f"it computes `{name}` on {dtype}")
+    tensors = [x for x in (*operands, condition) if isinstance(x, (Block, Tensor))]
+    rank = max(x.ndim for x in tensors)
+    axis = scope.common_axis(tensors, rank)
+
+    width = 0 if axis == rank - 1 else layer_width(tensors)
+
+    def read(x: Any, wanted: torch.dtype) -> Any:
+        if (
+            width
+            and wanted == scope.dtype
+            and (vector := shared_layer(scope, x, width)) is not None
+        ):
+            return vector
+        if isinstance(x, (Block, Tensor)):
+            return scope.read(x, None if axis is None else axis - rank + x.ndim, wanted)
+        # Folding the user's own factor of zero would hide a NaN in the other factor.
+        return scope.number(x, wanted, literal_zero=name not in ("mul", "div"))
+
+    arrays = [read(x, dtype) for x in operands]
+    if condition is not None:
+        arrays.insert(0, read(condition, torch.bool))
+    cells = layerwise(function, arrays, width) if width else elementwise(function, *arrays)
+    return scope.block(cells, axis, torch.bool if predicate else dtype)
+
+
+def power(x: Node, exponent: float) -> Node:
+    if exponent < 0 and 2 * exponent == int(2 * exponent) and exponent >= -16:
+        return 1 / power(x, -exponent)
+    if exponent in (0, 0.5, 1):
+        return x.like(1) if exponent == 0 else x.call("sqrt") if exponent == 0.5 else x
+    if exponent == int(exponent) and 0 < exponent <= 16:
+        root = power(x, exponent // 2)
+        return root * root * x if exponent % 2 else root * root
+    return x.call("pow", exponent)
+
+
+def hypotenuse(squares: Node) -> Node:
+    """√squares, with torch's gradient of zero for a norm of zero."""
+    root = squares.call("sqrt")
+    return squares.call("eq", 0).select(0, root) if squares.tracked else root
+
+
+def _sign(x: Node) -> Node:
+    return (x > 0).select(1, (x < 0).select(x.like(-1), 0))
+
+
+def _as_number(x: Node) -> Node:
+    return x.graph.cast(x, x.graph.real) if x.kind == BOOL else x
+
+
+def _primitive(op: str, x: Node, *others: Node) -> Node:
+    return x.call(op, *others)
+
+
+_FUNCTIONS: dict[str, Callable[..., Node]] = {
+    **{
+        name: partial(_primitive, name)
+        for name in (
+            *("neg", "abs", "sqrt", "exp", "expm1", "log", "log1p", "erf", "erfc"),
+            *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+            *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil", "trunc"),
+        )
+    },
+    "round": partial(_primitive, "rint"),
+    "maximum": partial(_primitive, "max"),
+    "minimum": partial(_primitive, "min"),
+    "mul": lambda x, y: x & y if x.kind == BOOL else x * y,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / x.call("sqrt"),
+    "exp2": lambda x: x.like(2).call("pow", x),
+    "log2": lambda x: x.call("log") / math.log(2),
+    "log10": lambda x: x.call("log") / math.log(10),
+    "sign": _sign,
+    "sgn": _sign,
+    "sigmoid": lambda x: _sigmoid(x),
+    "relu": lambda x: (x <= 0).select(0, x),
+    "clamp_min": lambda x, low: (x < low).select(low, x),
+    "clamp_max": lambda x, high: (x > high).select(high, x),
+    "hypot": lambda x, y: (x * x + y * y).call("sqrt"),
+    "lerp": lambda x, y, weight: x + weight * (y - x),
+    "tanh_backward": lambda grad, z: grad * (1 - z * z),
+    "sigmoid_backward": lambda grad, z: grad * (1 - z) * z,
+    "threshold_backward": lambda grad, x, level: (x <= level).select(0, grad),
+}
+_PREDICATES: dict[str, Callable[..., Node]] = {
+    **{
+        name: lambda x, y, op=name: _as_number(x).call(op, _as_number(y))  # type: ignore[misc]
+        for name in ("lt", "le", "eq", "ne")
+    },
+    "gt": lambda x, y: _as_number(x) > _as_number(y),
+    "ge": lambda x, y: _as_number(x) >= _as_number(y),
+    "isnan": lambda x: _as_number(x).call("ne", _as_number(x)),
+    "isinf": lambda x: abs(_as_number(x)).call("eq", math.inf),
+}
+_LOGIC: dict[str, Callable[..., Node]] = {
+    "and": lambda x, y: x & y,
+    "or": lambda x, y: x | y,
+    "xor": lambda x, y: (x & ~y) | (~x & y),
+    "not": lambda x: ~x,
+}
+
+
+def _sigmoid(x: Node) -> Node:
+    # exp of the negative side cannot overflow, so the gradient stays finite too.
+    negative = x < 0
+    small = negative.select(x, -x).call("exp")
+    return negative.select(small, 1) / (1 + small)
+
+
+def _simple(name: str, scope: Scope, *operands: Any, **options: Any) -> Block:
+    if options:
+        raise CannotFuseError(f"it calls `{name}` with {', '.join(options)}")
+    if name in _PREDICATES:
+        return pointwise(scope, _PREDICATES[name], *operands, predicate=True)
+    return pointwise(scope, _FUNCTIONS[name], *operands, name=name)
+
+
+def _logical(name: str, bitwise: bool, scope: Scope, *operands: Any) -> Block:
+    if bitwise and promoted_dtype(operands) != torch.bool:
+        raise CannotFuseError("it computes with the bits of integers")
+    return pointwise(scope, _LOGIC[name], *operands, dtype=torch.bool, predicate=True)
+
+
+RULES.update({name: partial(_simple, name) for name in (*_FUNCTIONS, *_PREDICATES)})
+RULES.update({f"logical_{name}": partial(_logical, name, False) for name in _LOGIC})
+RULES.update({f"bitwise_{name}": partial(_logical, name, True) for name in _LOGIC})
+
+
+@rule("add")
+def add(scope: Scope, x: Any, y: Any, alpha: float = 1) -> Block:
+    if alpha == 1:
+        return pointwise(scope, lambda a, b: a | b if a.kind == BOOL else a + b, x, y, name="add")
+    return pointwise(scope, lambda a, b, k: a + k * b, x, y, alpha, name="add")
+
+
+@rule("sub")
+def _sub(scope: Scope, x: Any, y: Any, alpha: float = 1) -> Block:
+    return pointwise(scope, lambda a, b, k: a - k * b, x, y, alpha, name="sub")
+
+
+@rule("rsub")
+def _rsub(scope: Scope, x: Any, y: Any, alpha: float = 1) -> Block:
+    return _sub(scope, y, x, alpha)
+
+
+@rule("div")
+def _div(scope: Scope, x: Any, y: Any, rounding_mode: str | None = None) -> Block:
+    if rounding_mode is not None:
+        raise CannotFuseError("it divides with rounding")
+    return pointwise(scope, lambda a, b: a / b, x, y, name="div")
+
+
+@rule("remainder")
+def _remainder(scope: Scope, x: Any, y: Any) -> Block:
+    def wrap(a: Node, b: Node) -> Node:
+        rest = a.call("fmod", b)
+        return (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))).select(rest + b, rest)
+
+    return pointwise(scope, wrap, x, y, name="remainder")
+
+
+@rule("pow")
+def _pow(scope: Scope, x: Any, exponent: Any) -> Block:
+    if isinstance(exponent, int | float) and 2 * exponent in range(-32, 33):
+        dtype = promoted_dtype((x, exponent))
+        return pointwise(scope, lambda a: power(a, exponent), x, name="pow", dtype=dtype)
+    return pointwise(scope, partial(_primitive, "pow"), x, exponent, name="pow")
+
+
+@rule("addcmul")
+def _addcmul(scope: Scope, x: Any, y: Any, z: Any, value: float = 1) -> Block:
+    return pointwise(scope, lambda a, b, c, k: a + k * b * c, x, y, z, value)
+
+
+@rule("addcdiv")
+def _addcdiv(scope: Scope, x: Any, y: Any, z: Any, value: float = 1) -> Block:
+    return pointwise(scope, lambda a, b, c, k: a + k * b / c, x, y, z, value)
+
+
+@rule("clamp")
+def _clamp(scope: Scope, x: Value, min: Any = None, max: Any = None) -> Value:
+    for name, bound in (("clamp_min", min), ("clamp_max", max)):
+        x = x if bound is None else _simple(name, scope, x, bound)
+    return x
+
+
+@rule("where")
+def _where(scope: Scope, condition: Value, x: Any, y: Any) -> Block:
+    return pointwise(scope, Node.select, x, y, name="where", condition=condition)
+
+
+@rule("masked_fill")
+def _masked_fill(scope: Scope, x: Value, mask: Value, value: Any) -> Block:
+    return pointwise(scope, Node.select, value, x, name="where", condition=mask, dtype=x.dtype)
+
+
+@rule("clone", "_to_copy")
+def _copy(scope: Scope, x: Block, dtype: torch.dtype | None = None, **options: Any) -> Block:
+    dtype = dtype or x.dtype
+    if options.get("device") not in (None, scope.device):
+        raise CannotFuseError("it moves the state to another device")
+    if x.dtype.is_floating_point and not (dtype.is_floating_point or dtype == torch.bool):
+        raise CannotFuseError(f"it converts to {dtype}")
+    return scope.block(scope.read(x, x.axis, dtype), x.axis, dtype)
+
+
+@rule("copy", "fill")
+def _overwrite(scope: Scope, target: Block, source: Any, non_blocking: bool = False) -> Block:
+    if not target.dtype.is_floating_point and promoted_dtype((source,)).is_floating_point:
+        raise CannotFuseError(f"it converts to {target.dtype}")
+    return pointwise(scope, lambda _, new: new, target, source, name="where", dtype=target.dtype)
+
+
+@rule("zero")
+def _zero(scope: Scope, target: Block) -> Block:
+    return _overwrite(scope, target, 0)
+
+
+def _factory(value: float | None, source: str, scope: Scope, *args: Any, **options: Any) -> Block:
+    model = None if source == "shape" else args[0]
+    shape = args[0].shape if source == "like" else args[0 if model is None else 1]
+    dtype = options.get("dtype") or getattr(model, "dtype", None)
+    fill = args[-1] if value is None else value
+    dtype = dtype or (promoted_dtype((fill,)) if value is None else torch.get_default_dtype())
+    axis = scope.fresh_axis(shape)
+    if isinstance(model, Block):
+        if source == "like":
+            axis = model.axis
+        elif model.axis == 0 and tuple(shape[:1]) == model.shape[:1]:
+            axis = 0
+    return scope.filled(scope.number(fill, dtype), shape, axis, dtype)
+
+
+def _eye(scope: Scope, *sizes: int, dtype: torch.dtype | None = None, **options: Any) -> Block:
+    dtype = dtype or torch.get_default_dtype()
+    zeros = scope.filled(scope.number(0, dtype), (sizes[0], sizes[-1]), None, dtype)
+    np.fill_diagonal(zeros.cells, scope.number(1, dtype))
+    return zeros
+
+
+# New floating-point tensors are traced too, since the code may assign into them.
+FACTORIES: dict[str, Rule] = {
+    pattern.format(name): partial(_factory, value, source)
+    for name, value in {"zeros": 0, "empty": 0, "ones": 1, "full": None}.items()
+    for pattern, source in (("{}", "shape"), ("{}_like", "like"), ("new_{}", "new"))
+}
+FACTORIES["eye"] = _eye
+FACTORIES["scalar_tensor"] = lambda scope, value, **options: _factory(
+    None, "shape", scope, (), float(value), **options
+)
+RULES.update(FACTORIES)

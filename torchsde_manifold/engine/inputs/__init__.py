@@ -1,0 +1,1 @@
+"""What a solve is given, checked and prepared."""

@@ -1,0 +1,1 @@
+"""The ways to take steps, and the choice between them."""

@@ -1,0 +1,88 @@
+"""Rough costs, in seconds, by which compile='auto' chooses. They never decide a result."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+from ...compiler.backends.cpp.kernel import NativeKernel
+from ...compiler.kernels import Kernel
+from ..job import Job
+
+_EAGER_STEP = 1e-3
+_EAGER_ELEMENT = 6e-8
+_NUMPY_CALL = 6e-7
+_NUMPY_BYTE = 1.4e-10
+_TRACE_IN_EAGER_STEPS = 12
+_TORCH_COMPILE = 60.0
+
+# The eager time of the solves that were not compiled, by kind of equation.
+_forgone: defaultdict[Hashable, float] = defaultdict(float)
+
+
+class _Factors(NamedTuple):
+    """By how much a backward pass multiplies each cost."""
+
+    eager: float = 1
+    interpreted: float = 1
+    build: float = 1
+
+
+def tracing_pays(job: Job) -> bool:
+    return _eager_time(job, ()) >= _TRACE_IN_EAGER_STEPS * _EAGER_STEP * _weight(job)
+
+
+def interpreting_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
+    factors = _factors(job)
+    interpreted = _interpreting_time(job, kernels) * factors.interpreted
+    return 0 < interpreted < _eager_time(job, kernels) * factors.eager
+
+
+def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
+    """Whether the eager time of this job and those before it has reached the cost of compiling.
+
+    Waiting for that keeps the total within twice the best; the interpreter brings it lower.
+    """
+    kind, factors = _kind(job), _factors(job)
+    _forgone[kind] += _eager_time(job, kernels) * factors.eager
+    cost = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
+    if cost * factors.build > _forgone[kind]:
+        return False
+    if kernels:
+        _forgone[kind] = 0.0
+    return True
+
+
+def never_compile(job: Job) -> None:
+    _forgone[_kind(job)] = -math.inf
+
+
+def _factors(job: Job) -> _Factors:
+    return _Factors(eager=2, interpreted=8, build=3.7) if job.needs_gradient() else _Factors()
+
+
+def _interpreting_time(job: Job, kernels: Sequence[Kernel]) -> float:
+    """Zero if there is nothing that can be interpreted."""
+    native = [kernel for kernel in kernels if isinstance(kernel, NativeKernel)]
+    size = len(job.y) * job.y.element_size()
+    step = sum(_NUMPY_CALL * x.statements + _NUMPY_BYTE * size * x.operations for x in native)
+    return step * job.grid.steps * job.repeats
+
+
+def _eager_time(job: Job, kernels: Sequence[Kernel]) -> float:
+    """The projections, and the user's own arithmetic as far as the kernels show it."""
+    per_element = _EAGER_ELEMENT if job.y.device.type == "cpu" else _EAGER_ELEMENT / 30
+    step = _weight(job) * (_EAGER_STEP + per_element * job.y.numel())
+    return step * job.grid.steps * job.repeats + 0.8 * _interpreting_time(job, kernels)
+
+
+def _weight(job: Job) -> int:
+    return 1 + job.system.manifold.count
+
+
+def _kind(job: Job) -> tuple[Any, ...]:
+    system = job.system
+    sde = getattr(system.equation.sde, "sde", system.equation.sde)
+    function = getattr(system.manifold.constraint, "fn", None) or system.manifold.constraint
+    code = getattr(function, "__code__", type(function))
+    return type(sde), code, system.method, job.y.shape[1], job.y.dtype

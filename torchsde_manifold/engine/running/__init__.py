@@ -1,0 +1,1 @@
+"""Running a solve: the loop, the adjoint, adaptive steps and failures."""
