@@ -11,7 +11,7 @@ from .calculus import one_hot_like, record
 from .linearization import Linearization, OneRow, RowPlan, dense_linearization
 from .memory import require_memory
 from .projection import default_tolerance, project_from_afar
-from .states import as_complex, as_real, check_dtype
+from .states import Layout, as_complex, as_real, check_dtype
 
 Time = Tensor | float | None
 
@@ -313,6 +313,18 @@ class RealView(_Composite):
 
     def _combine(self, y: Tensor, t: Tensor | None) -> Tensor:
         return self.parts[0]._evaluate(as_complex(y), t)
+
+
+class FlatView(_Composite):
+    """A constraint on states of any layout, as one on their flat real coordinates."""
+
+    def __init__(self, part: Constraint, layout: Layout) -> None:
+        super().__init__(part)
+        self.layout = layout
+
+    def _combine(self, y: Tensor, t: Tensor | None) -> Tensor:
+        value = self.parts[0]._call(self.layout.restore(y), t if t is None else self.layout.time(t))
+        return _checked_columns(value.flatten(1) if value.dim() > 2 else value, y)
 
 
 class _Intersection(_Composite):

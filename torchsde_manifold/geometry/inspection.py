@@ -35,7 +35,9 @@ def nudge(y: Tensor, size: float) -> Tensor:
 
 
 @torch.no_grad()
-def inspect_constraint(constraint: Constraint, y: Tensor, t: Tensor, span: float) -> RowPlan:
+def inspect_constraint(
+    constraint: Constraint, y: Tensor, t: Tensor, span: float | Tensor
+) -> RowPlan:
     """Check that autograd sees the whole constraint near `y`, and plan for its rows."""
     here, nearby = constraint._linearize(y, t, RowPlan()), y + nudge(y, 1e-3)
     _check_state_derivative(constraint, nearby, t)
@@ -95,7 +97,9 @@ def _check_state_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> Non
         )
 
 
-def _check_time_derivative(constraint: Constraint, y: Tensor, t: Tensor, span: float) -> None:
+def _check_time_derivative(
+    constraint: Constraint, y: Tensor, t: Tensor, span: float | Tensor
+) -> None:
     rate = time_derivative(constraint, y, t)
     slope = torch.zeros_like(constraint._evaluate(y, t)) if rate is None else rate * span
     if _contradicts(slope, lambda h: constraint._evaluate(y, t + h * span), slope.abs()):

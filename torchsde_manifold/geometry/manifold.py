@@ -1,6 +1,7 @@
 """A constraint as one solve uses it: the paper's `tang` and `norm`, and the starting point."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,16 +10,18 @@ from torch import Tensor
 
 from ..errors import list_indices
 from .calculus import irregular_like
-from .constraint import Constraint, first_order_distance, linearize
-from .inspection import time_derivative
+from .constraint import Constraint, FlatView, first_order_distance, linearize
+from .inspection import inspect_constraint, probe_batch, time_derivative
 from .linearization import Linearization, RowPlan
 from .projection import default_tolerance, project_after_step, project_from_afar
+from .states import Layout
 from .substitution import with_derivatives_of
 
 # Starting points this near, relative to their size, are float32 data or rounded decimals.
 _START_TOLERANCE = 1e-5
 # A whole batch rarely arrives sooner, so checking these Newton steps would be wasted.
 _UNCHECKED_STEPS = 3
+_MANY_PATHS = 4096
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,21 @@ class Manifold:
     plan: RowPlan
     iterations: int | None
     tol: float
+    learns: bool = False
+
+    @property
+    def source(self) -> Constraint:
+        """The user's constraint."""
+        view = self.constraint
+        return view.parts[0] if isinstance(view, FlatView) else view
+
+    def value(self, t: Tensor, y: Tensor) -> Tensor:
+        """f, of shape (batch, count)."""
+        return self.constraint._evaluate(y, t)
+
+    def distance(self, t: Tensor, y: Tensor, among: Tensor) -> float:
+        """The largest first-order distance from the manifold of the paths marked in `among`."""
+        return first_order_distance(self.linearize(t, y), among)
 
     @property
     def settings(self) -> Hashable:
@@ -91,6 +109,20 @@ class Manifold:
 
         A point at the origin has no size to round against, so `step_length()` stands in for it.
         """
+        if len(y) > _MANY_PATHS and self._is_one_exact_point(t, y):
+            return y
+        return self._start(t, y, step_length)
+
+    def _is_one_exact_point(self, t: Tensor, y: Tensor) -> bool:
+        """Large ensembles mostly start from one point, and then a few rows can vouch for all."""
+        if y.requires_grad or not torch.equal(y[1:], y[:-1]):
+            return False
+        few = probe_batch(partial(self.value, t), y)
+        with suppress(ValueError):
+            return self._start(t, few, lambda: few[:, :1] * 0) is few
+        return False
+
+    def _start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
         if self.constraint._choose_component(y) is not y:
             raise ValueError(
                 "`y0` is not on the manifold: it holds a reflection (determinant -1), not a "
@@ -137,3 +169,24 @@ class Manifold:
                 "Start from `constraint.project(y0)`; for a plain function f that is "
                 "`torchsde_manifold.Constraint(f).project(y0)`."
             )
+
+
+def build_manifold(
+    constraint: Constraint,
+    layout: Layout,
+    y: Tensor,
+    t0: Tensor,
+    span: float | Tensor,
+    iterations: int | None,
+    tol: float | None,
+) -> Manifold:
+    """Check the user's `constraint` near the flat real states `y`, and plan its projections."""
+    if layout.is_complex or len(layout.shape) != 1:
+        constraint = FlatView(constraint, layout)
+    y = y.detach()
+    few = y if t0.dim() else probe_batch(lambda points: constraint._evaluate(points, t0), y)
+    value = constraint._evaluate(few, t0)
+    count = value.shape[1]
+    plan = inspect_constraint(constraint, few, t0, span) if count else RowPlan()
+    tol = max(tol or 0, default_tolerance(y.dtype))
+    return Manifold(constraint, count, plan, iterations, tol, value.requires_grad)

@@ -1,9 +1,45 @@
-"""The dtypes that a state may have. Inside the package every state is real."""
+"""The shapes and dtypes that a state may have. Inside the package every state is real and flat."""
+
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the user's state of one path, of `shape`, maps to real coordinates in row-major order."""
+
+    shape: tuple[int, ...]
+    is_complex: bool = False
+
+    @classmethod
+    def of(cls, y0: Tensor) -> "Layout":
+        """The layout of a batch of states, `(batch, *shape)`."""
+        return cls(tuple(y0.shape[1:]), y0.is_complex())
+
+    @property
+    def size(self) -> int:
+        """The number of real coordinates."""
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def flatten(self, y: Tensor) -> Tensor:
+        """`(..., *shape)` as real `(..., size)`."""
+        return as_real(y if len(self.shape) == 1 else y.flatten(-len(self.shape)))
+
+    def restore(self, flat: Tensor) -> Tensor:
+        """Real `(..., size)` as the user's `(..., *shape)`."""
+        y = as_complex(flat) if self.is_complex else flat
+        return y if len(self.shape) == 1 else y.unflatten(-1, self.shape)
+
+    def time(self, t: Tensor) -> Tensor:
+        """Times `(batch, 1)` with as many axes as the user's states. One shared time is kept."""
+        if t.dim() == 0 or len(self.shape) == 1:
+            return t
+        return t.unflatten(1, (1,) * len(self.shape))
 
 
 def check_dtype(y: Tensor, name: str) -> None:
