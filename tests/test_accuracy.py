@@ -190,6 +190,7 @@ def test_diagonal_ito_noise_may_depend_on_any_coordinate(size, mixing):
 
 
 @pytest.mark.parametrize(("name", "duration"), [("spheroid", 0.1), ("hyperboloid", 0.2)])
+@pytest.mark.slow
 def test_intrinsic_equations_agree(name, duration):
     problem = problems.ALL[name]()
     runs = [
@@ -209,6 +210,7 @@ def test_intrinsic_equations_agree(name, duration):
     assert (runs[0].mean["x"][-1] - runs[1].mean["x"][-1]).abs() < allowed < 0.01
 
 
+@pytest.mark.slow
 def test_extrapolation_has_a_fifth_of_the_papers_error():
     problem, ts = problems.sphere10(), torch.arange(9) * 0.05
     bias = torch.tensor(

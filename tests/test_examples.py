@@ -39,17 +39,20 @@ def test_paths_stay_on_the_manifold(name, arguments, capsys):
     assert float(re.search(r"Largest.*: (\S+)", capsys.readouterr().out)[1]) < 1e-14
 
 
+@pytest.mark.slow
 def test_paper_tables(capsys):
     run_example("paper_tables", paths=100_000, names=("kubo",))
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| kubo")]
     assert len(rows) == 2 and all(row.count("(") == 3 and "*" not in row for row in rows)
 
 
+@pytest.mark.slow
 def test_cities():
     scores = run_example("cities", steps=60)
     assert scores["neural SDE"] < scores["best von Mises–Fisher law"] / 2 < scores["uniform law"]
 
 
+@pytest.mark.slow
 def test_recover_parameters():
     estimates = run_example("recover_parameters", steps=70)
     assert estimates == pytest.approx({"axis": 0.5, "sigma": 0.7}, rel=0.05)
