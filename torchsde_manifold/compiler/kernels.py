@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from ..torch_internals import has_data, leaves_of
-from .backends.cpp.kernel import NativeKernel
-from .backends.portable import PortableKernel
+from .backends import Kernel, backend_for
+from .backends.evaluator import Evaluator
+from .backends.libraries import TORCH
 from .graph.gradient import gradient_program
+from .graph.nodes import CannotFuseError
 from .graph.program import Program
 from .tracing.tracer import Tracer
-from .tracing.values import runs_natively
-
-Kernel = NativeKernel | PortableKernel
 
 _CACHE_SIZE = 256
 _extending_a_graph = threading.Lock()
@@ -39,9 +38,9 @@ class Lowered:
         return self._backward
 
     @cached_property
-    def backward_in_torch(self) -> Kernel:
+    def backward_in_torch(self) -> Evaluator:
         """For second derivatives, and for cotangents that `vmap` batches."""
-        return PortableKernel(self._gradient, compiled=False)
+        return Evaluator(self._gradient, TORCH)
 
     @cached_property
     def _backward(self) -> Kernel:
@@ -69,11 +68,17 @@ class Sketch:
 
 
 def lower(
-    tracer: Tracer, args: Sequence[Tensor], sketch: Sketch | None, trace: Callable[[], Program]
+    tracer: Tracer,
+    args: Sequence[Tensor],
+    sketch: Sketch | None,
+    trace: Callable[[], Program],
+    backend: type[Kernel] | None = None,
 ) -> Lowered:
     """The kernel for `trace()`, which is skipped if the same sketch has been seen before."""
     scope = tracer.scope
-    backend = NativeKernel if runs_natively(scope.device) else PortableKernel
+    backend = backend or backend_for(scope.device)
+    if backend is None:
+        raise CannotFuseError(f"there are no kernels for the device {scope.device.type!r}")
     summary = None
     if sketch is not None:
         with tracer.tracing():

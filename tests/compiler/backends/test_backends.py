@@ -1,35 +1,114 @@
-"""What each back end must do besides its arithmetic."""
+"""Every back end runs the same programs, against plain torch."""
 
+import pytest
 import torch
-from support import (
-    assert_close,
-    cpu_kernels,
-    on_sphere,
-    solve,
-)
+from support import assert_close
 
-import torchsde_manifold as tm
-from torchsde_manifold.compiler import kernels
-from torchsde_manifold.compiler.backends.cpp import toolchain
-from torchsde_manifold.compiler.tracing import values
-from torchsde_manifold.engine.routes import choice as routes_module
+from torchsde_manifold.compiler import philox
+from torchsde_manifold.compiler.backends import Launch, backend_for
+from torchsde_manifold.compiler.backends.cpp.kernel import NativeKernel
+from torchsde_manifold.compiler.backends.evaluator import Evaluator
+from torchsde_manifold.compiler.backends.libraries import NUMPY, TORCH
+from torchsde_manifold.compiler.graph.nodes import F32, F64, MATRIX, Graph, Matrix
+from torchsde_manifold.compiler.graph.normals import increment_nodes
+from torchsde_manifold.compiler.graph.program import Program
 
 
-@cpu_kernels
-def test_the_route_for_other_devices_works_on_the_cpu(monkeypatch, routes):
-    """One tensor per coordinate through `torch.compile`, as a GPU gets it."""
-    for module in (kernels, routes_module, values):
-        monkeypatch.setattr(module, "runs_natively", lambda device: False)
-    gain, y0 = torch.tensor(0.5, requires_grad=True), on_sphere(5, 2)
-    sde = tm.Diffusion(tm.Sphere(), lambda t, y: gain * y.flip(1))
-    eager, compiled = (solve(sde, y0, method="cep", compiled=c) for c in (False, True))
-    assert_close(compiled, eager)
-    assert_close(*(torch.autograd.grad(ys.sum(), gain)[0] for ys in (compiled, eager)))
-    assert routes() == ["eager", "fused"]
+@pytest.fixture(autouse=True)
+def _on_the_cpu():
+    with torch.device("cpu"):
+        yield
 
 
-@cpu_kernels
-def test_a_damaged_cache_entry_is_rebuilt():
-    text = 'extern "C" int answer() { return 42; }'
-    toolchain._library_path(text, toolchain.find_compiler()).write_bytes(b"not a library")
-    assert toolchain.load(text).answer() == 42
+@pytest.fixture(params=["numpy", "torch", "cpp"])
+def runner(request):
+    """Turns a program into something with `run`."""
+
+    def built(program):
+        kernel = NativeKernel(program)
+        kernel.build()
+        return kernel
+
+    libraries = {"numpy": NUMPY, "torch": TORCH}
+    if request.param in libraries:
+        return lambda program: Evaluator(program, libraries[request.param])
+    return built
+
+
+def columns(graph, slot, count):
+    return [graph.leaf("column", graph.real, (slot, j), True) for j in range(count)]
+
+
+def recurrence(layers):
+    """y ← sin(y)·p + t·u, with the totals Σ y₀u₁ and Σ c, and with layers, Σ Wy ⊗ u and Σ c ⊗ c."""
+    graph = Graph(F64)
+    y, u, c = (columns(graph, slot, 2) for slot in range(3))
+    p, q = (graph.leaf("parameter", F64, i, False) for i in (0, 2))
+    t = graph.leaf("clock", F64, 0, False)
+    following = [a.call("sin") * p + t * b for a, b in zip(y, u, strict=True)]
+    totals = {q: c[0], p: y[0] * u[1]}
+    if layers:
+        weights, square = (graph.leaf("matrix", MATRIX, Matrix(*x), False) for x in SHAPES)
+        hidden = graph.dense(weights, graph.pack(y), False)
+        totals[weights] = graph.outer(weights, hidden, graph.pack(u))
+        totals[square] = graph.outer(square, graph.pack(c), graph.pack(c))
+    outputs = [[following[0] * y[1]]]
+    return Program(graph, [y, u, c], outputs, {0: following}, totals, 42, stepped=(1,))
+
+
+SHAPES = (3, 17, 2), (37, 2, 2)
+
+
+@pytest.mark.parametrize("layers", [False, True])
+def test_carried_stepped_outputs_and_totals_work_together(runner, layers):
+    paths, slots = 37, [-1, 1, -1, 0, -1]
+    y, u, c = torch.randn(2, paths).T, torch.randn(5, paths, 2), torch.randn(paths, 2)
+    parameters, times = torch.randn(42), torch.rand(5).tolist()
+    out, final = torch.empty(2, paths, 1), torch.empty(paths, 2)
+    launch = Launch([y, u, c, out, final], paths, parameters, times, slots)
+    totals = runner(recurrence(layers)).run(launch)
+    expected = torch.zeros(42)
+    for t, given, slot in zip(times, u, slots, strict=True):
+        following = y.sin() * parameters[0] + t * given
+        expected[0] += y[:, 0] @ given[:, 1]
+        expected[2] += c[:, 0].sum()
+        if layers:
+            expected[3:37] += (parameters[3:37].view(17, 2) @ y.T @ given).flatten()
+            expected[37:41] += (c.T @ c).flatten()
+        if slot >= 0:
+            assert_close(out[slot, :, 0], following[:, 0] * y[:, 1])
+        y = following
+    assert_close(final, y)
+    assert_close(totals, expected, 1e-11)
+
+
+def test_the_evaluator_differentiates_many_steps():
+    evaluator = Evaluator(recurrence(layers=True), TORCH)
+
+    def results(y, u, c, parameters):
+        return tuple(evaluator.results(Launch([y, u, c], 3, parameters, [0.5, 0.7], [1, 0])))
+
+    inputs = [torch.randn(x, requires_grad=True) for x in ((3, 2), (2, 3, 2), (3, 2), (42,))]
+    assert torch.autograd.gradcheck(results, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_noise_follows_the_numbers_of_paths_and_steps(runner, dtype):
+    graph = Graph(F64 if dtype == torch.float64 else F32)
+    kernel = runner(Program(graph, [], [increment_nodes(graph, 5, 1)]))
+    keys, first, clock = philox.round_keys(2**63 - 5), 2**32 - 4, [0, 0, 0, 0.25] * 2
+    for rows in (None, torch.randint(2**40, (22,))[::2]):
+        out = torch.empty(2, 11, 5, dtype=dtype)
+        kernel.run(Launch([out], 11, torch.zeros(0), clock, [0, 1], first, 7, keys, rows=rows))
+        paths = first + (torch.arange(11) if rows is None else rows)
+        expected = philox.normals(keys, paths, torch.tensor([7, 8]), 5, torch.float64) / 2
+        assert_close(out, expected, 50 * torch.finfo(dtype).eps)
+
+
+def test_each_device_gets_its_back_end(monkeypatch):
+    monkeypatch.delenv("TORCHSDE_MANIFOLD_BACKEND", raising=False)
+    assert backend_for(torch.device("cpu")) is NativeKernel
+    assert backend_for(torch.device("mps")) is None
+    monkeypatch.setenv("TORCHSDE_MANIFOLD_BACKEND", "tritno")
+    with pytest.raises(ValueError, match="TORCHSDE_MANIFOLD_BACKEND must be 'cpp'"):
+        backend_for(torch.device("cpu"))

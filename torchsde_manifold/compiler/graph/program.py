@@ -16,7 +16,7 @@ class Program:
         outputs: For each output tensor, its columns. They are stored at the steps asked for.
         carried: Inputs that the next step sees replaced by these nodes. Their final values are
             outputs too.
-        totals: For parameter and matrix leaves, values that are summed over paths.
+        totals: For parameter and matrix leaves, values that are summed over all paths and steps.
         total_count: The length of the vector that they are written to, each at its leaf's place.
         stepped: Inputs that have a new row for each step.
         sampled: Carried inputs that only some steps update. No other result may depend on them.
@@ -37,7 +37,7 @@ class Program:
     def signature(self) -> tuple[Any, ...]:
         groups = tuple(indices(group) for group in (*self.inputs, *self.results()))
         roles = len(self.inputs), tuple(self.carried), self.stepped, self.sampled
-        return self.graph.signature(), groups, roles
+        return self.graph.signature(), groups, roles, indices(self.totals), self.total_count
 
     def live_nodes(self) -> list[Node]:
         """Every node that a result needs, loop bodies included."""
@@ -62,9 +62,13 @@ class Program:
             for leaf, node in zip(self.inputs[slot], nodes, strict=True)
         }
 
+    def step_nodes(self) -> list[Node]:
+        """What every step must compute."""
+        return [*self.updates(sampled=False).values(), *self.totals.values()]
+
     def stored_nodes(self) -> list[Node]:
         """What a step must compute only if it is asked for its outputs."""
-        return [node for nodes in (*self.outputs, self.totals.values()) for node in nodes]
+        return [node for nodes in self.outputs for node in nodes]
 
 
 def arithmetic(node: Node) -> int:

@@ -73,6 +73,8 @@ struct Launch {
   i64 shard;  // So many paths in a row go to one thread, and share one row of totals.
   const double* clock;
   const i64 *slots, *samples, *keys;
+  const i64* rows;  // The number of each path, or null.
+  i64* taken;       // How many paths the threads have taken so far.
   real* table;
   const double* parameters;
   const real* weights;  // The parameters again, in the precision of the state.
@@ -278,9 +280,13 @@ INLINE W op_high(W a, W b) {
 INLINE V op_uniform(W a) { return __builtin_convertvector(a, V) * 0x1p-32f + 0x1p-33f; }
 #endif
 
-INLINE W path_word(i64 first, int shift) {
+INLINE W path_word(const Launch& a, i64 first, int shift) {
   W out;
-  for (int i = 0; i < LANES; ++i) out[i] = u32((first + i) >> shift);
+  for (int i = 0; i < LANES; ++i) out[i] = u32((a.first_path + first + i) >> shift);
+  if (a.rows)
+#pragma GCC unroll 1
+    for (int i = 0; i < LANES; ++i)
+      out[i] = u32((a.first_path + a.rows[first + i < a.paths ? first + i : a.paths - 1]) >> shift);
   return out;
 }
 
@@ -293,11 +299,3 @@ INLINE V op_mantissa(V x) {
 INLINE V op_exponent(V x) {
   return (V)(recentred(x) >> MANTISSA | (W)splat(ROUNDER)) - (ROUNDER + BIAS);
 }
-
-#ifdef _OPENMP
-extern "C" int omp_get_thread_num();
-#else
-INLINE int omp_get_thread_num() { return 0; }
-#endif
-
-extern "C" int lanes() { return LANES; }

@@ -50,7 +50,7 @@ def steady_nodes(program: Program) -> list[Node]:
         return []
     leaves = {x for slot in (*program.carried, *program.stepped) for x in program.inputs[slot]}
     changing = program.downstream(
-        lambda x: x in leaves or x.op in ("clock", "step", "carry", "loop")
+        lambda x: x in leaves or x.op in ("clock", "step", "carry", "loop", "outer")
     )
     return [node for node in program.live_nodes() if node not in changing]
 

@@ -12,11 +12,11 @@ from importlib.resources import files
 
 from ...graph.detour import Detour, find_detour
 from ...graph.nodes import BOOL, F32, F64, MATRIX, WORD, Node, reachable
-from ...graph.program import Program, arithmetic
+from ...graph.program import Program
 from .schedule import gains_by_stages, split, steady_nodes, stored_layers, tile_size
 
-_VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
-_SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
+VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
+SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _INFIX |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _PATTERNS = {
@@ -31,7 +31,7 @@ _PATTERNS = {
 
 
 @cache
-def _header(name: str) -> str:
+def header(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
@@ -39,8 +39,6 @@ class Source:
     """The text of a kernel, with the sizes that its caller must know.
 
     Attributes:
-        size: The number of statements for one vector of paths.
-        operations: The number of scalar operations for one path, outside the loops for stragglers.
         copies: The number of vectors in a group.
         tile: The number of groups in a tile.
         work: The number of vectors in which each thread keeps its layers.
@@ -49,8 +47,6 @@ class Source:
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
-        self.size = sum(node.varying for node in live)
-        self.operations = sum(arithmetic(node) for node in live if not node.inside)
         self._stored, self._staged = stored_layers(live), gains_by_stages(program)
         self.copies = 2 if self._stored else 1  # Two vectors suit the blocks of a matrix product.
         self.work = self.copies * sum(layer.width for layer in self._stored)
@@ -73,28 +69,28 @@ class Source:
         self.text = "\n".join(
             [
                 f"#define KERNEL_BITS {self._graph.real[1:]}",
-                _header("runtime.hpp"),
+                header("runtime.hpp"),
                 f"constexpr int COPIES = {self.copies}, GROUP = LANES * COPIES;",
                 f"constexpr int TILE = {self.tile}, WIDTH = {self.table_width};",
                 f"constexpr i64 WORK = {self.work};",
-                _header("layers.hpp") if self._stored else "",
+                header("layers.hpp") if self._stored else "",
                 *map(str, self._lines),
                 "static void advance(const Launch& a, i64 start, int groups, V* work) {",
                 *self._declarations(),
                 *body,
                 "}",
-                _ENTRY,
+                header("entry.hpp"),
             ]
         )
 
     def _declarations(self) -> Iterator[str]:
         yield "const real* row = a.table;"
         yield f"real* totals = a.totals + start / a.shard * {self._program.total_count};"
-        fields = (f"{_VECTOR_TYPES[node.kind]} t{node.index};" for node in self._fields)
+        fields = (f"{VECTOR_TYPES[node.kind]} t{node.index};" for node in self._fields)
         yield f"struct {{ {' '.join(fields)} }} saved[TILE * COPIES];"
         offset = 0
         for layer in self._stored:
-            vector = _VECTOR_TYPES[layer.kind]
+            vector = VECTOR_TYPES[layer.kind]
             yield f"{vector}* w{layer.index} = ({vector}*)work + {offset};"
             offset += layer.width * self.copies
 
@@ -103,14 +99,14 @@ class Source:
         with self._block("static void tabulate(const Launch& a, i64 step, real* row)"):
             for node in reachable(self._table):
                 if node.op == "constant":
-                    value = _literal(node)
+                    value = literal(node)
                 elif node.op == "parameter":
                     value = f"a.parameters[{node.payload}]"
                 elif node.op == "clock":
                     value = f"a.clock[step * a.clock_width + {node.payload}]"
                 else:
-                    value = _formula(node, [f"s{arg.index}" for arg in node.args])
-                self._lines.append(f"const {_SCALAR_TYPES[node.kind]} s{node.index} = {value};")
+                    value = formula(node, [f"s{arg.index}" for arg in node.args])
+                self._lines.append(f"const {SCALAR_TYPES[node.kind]} s{node.index} = {value};")
             self._lines += [f"row[{slot}] = s{node.index};" for node, slot in self._table.items()]
 
     def _write_tile(self) -> None:
@@ -120,8 +116,8 @@ class Source:
         with self._stage():
             self._define([*updates, *samples, *self._steady])
         with self._block("for (i64 step = 0; step < a.steps; ++step, row += WIDTH)"):
-            with self._stages([*updates.values()]):
-                pass
+            with self._stages(program.step_nodes()):
+                self._store_totals()
             if samples:
                 with self._rare_block("if (a.samples[step])"), self._stages([*samples.values()]):
                     self._assign([*samples], [*samples.values()])
@@ -131,7 +127,6 @@ class Source:
             ):
                 for nodes in program.outputs:
                     self._store(next(arrays), "slot", nodes)
-                self._store_totals()
             with self._stage():
                 self._assign([*updates], [*updates.values()])
         with self._stage():
@@ -225,7 +220,7 @@ class Source:
             self._done.add(node)
 
     def _declare(self, node: Node) -> None:
-        self._each(f"{_VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+        self._each(f"{VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
 
     def _write_layer(self, node: Node) -> None:
         if node.op == "dense":
@@ -263,8 +258,8 @@ class Source:
         if node.op == "element":
             return self._ref(node.args[0], node.payload)
         if node.op == "path":
-            return f"path_word(a.first_path + {_FIRST}, {node.payload})"
-        value = _formula(node, [self._ref(arg) for arg in node.args])
+            return f"path_word(a, {_FIRST}, {node.payload})"
+        value = formula(node, [self._ref(arg) for arg in node.args])
         return f"narrow({value})" if node.kind == F32 and self._graph.real == F64 else value
 
     def _write_loop(self, node: Node) -> None:
@@ -272,19 +267,19 @@ class Source:
         carries, updates = self._graph.at(loop.carries), self._graph.at(loop.updates)
         for carry, initial in zip(carries, node.args, strict=False):
             with self._over(carry):
-                declared = "" if carry.width else _VECTOR_TYPES[carry.kind]
+                declared = "" if carry.width else VECTOR_TYPES[carry.kind]
                 self._each(f"{declared} {self._ref(carry)} = {self._ref(initial)};")
         taped = carries if node.index in self._replayed else []
         for carry in taped:
-            self._each(f"{_VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
+            self._each(f"{VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
         if loop.replays is None:
             self._lines.append(f"int {count} = 0;")
-            header = f"for (; {count} < {loop.limit} && {self._any(carries[0])}; ++{count})"
+            opening = f"for (; {count} < {loop.limit} && {self._any(carries[0])}; ++{count})"
             replayed = []
         else:
-            header = f"for (int {count} = count{loop.replays}; {count}--;)"
+            opening = f"for (int {count} = count{loop.replays}; {count}--;)"
             replayed = self._graph.at(self._graph.nodes[loop.replays].payload.carries)
-        with self._block(header):
+        with self._block(opening):
             for carry in taped:
                 self._each(f"tape_{self._ref(carry)}[{count}] = {self._ref(carry)};")
             for carry in replayed:
@@ -318,7 +313,7 @@ class Source:
         if node.kind == WORD:
             return f"word({node.payload}u)"
         if node.op == "constant":
-            value = f"splat({_literal(node)})"
+            value = f"splat({literal(node)})"
         else:
             value = f"splat(row[{self._table.setdefault(node, len(self._table))}])"
         return f"({value} != 0)" if node.kind == BOOL else value
@@ -347,20 +342,20 @@ class Source:
         self._lines += ["}"] if node.width else []
 
     @contextmanager
-    def _rare_block(self, header: str) -> Iterator[None]:
+    def _rare_block(self, opening: str) -> Iterator[None]:
         """It repeats part of a short stage rather than have every step save a value for it."""
         unsaved = [x for x in self._homes if x not in self._saved and x.args and self._staged]
         homes = {node: self._homes.pop(node) for node in unsaved if node not in self._steady}
         self._done -= homes.keys()
-        with self._block(header):
+        with self._block(opening):
             yield
         self._homes |= homes
         self._done |= homes.keys()
 
     @contextmanager
-    def _block(self, header: str) -> Iterator[None]:
+    def _block(self, opening: str) -> Iterator[None]:
         outer = set(self._done)
-        self._lines.append(header + " {")
+        self._lines.append(opening + " {")
         yield
         self._lines.append("}")
         # What a block computes is not there for later code, which may compute it again.
@@ -371,30 +366,15 @@ class Source:
 
 
 _FIRST = "start + group * GROUP + @ * LANES"
-_ENTRY = """
-extern "C" void run(const Launch* launch) {
-  const Launch& a = *launch;
-  for (i64 step = 0; step < a.steps; ++step) tabulate(a, step, a.table + step * WIDTH);
-#pragma omp parallel for schedule(dynamic, 1 + a.paths / (64 * a.threads * a.shard)) \\
-    num_threads(a.threads) if (a.threads > 1)
-  for (i64 shard = 0; shard < a.paths; shard += a.shard) {
-    const i64 end = shard + a.shard < a.paths ? shard + a.shard : a.paths;
-    for (i64 start = shard; start < end; start += TILE * GROUP) {
-      const i64 groups = (end - start + GROUP - 1) / GROUP;
-      advance(a, start, groups < TILE ? groups : TILE, a.work + WORK * omp_get_thread_num());
-    }
-  }
-}
-"""
 
 
-def _formula(node: Node, args: list[str]) -> str:
+def formula(node: Node, args: list[str]) -> str:
     if node.op in _PATTERNS:
         return _PATTERNS[node.op].format(*args)
     return f"op_{node.op}({', '.join(args)})"
 
 
-def _literal(node: Node) -> str:
+def literal(node: Node) -> str:
     value = float(node.payload)
     if math.isfinite(value):
         return value.hex()

@@ -14,6 +14,8 @@ import time
 from functools import cache
 from pathlib import Path
 
+from ..protocol import CompilerError
+
 # No flag here changes the meaning of NaN or infinity, or lets sums be reordered.
 _FLAGS = ("-std=c++17", "-O2", "-fno-math-errno", "-ffp-contract=fast", "-fPIC", "-shared", "-w")
 # Tried in order: not every compiler has GCC's scheduler or OpenMP, or knows the host's processor.
@@ -28,12 +30,8 @@ _TIME_LIMIT = 600
 logger = logging.getLogger("torchsde_manifold")
 
 
-class CompilerError(RuntimeError):
-    """There is no working C++ compiler."""
-
-
 def find_compiler() -> list[str]:
-    named = shlex.split(os.environ.get("CXX", ""))
+    named = _split_command(os.environ.get("CXX", ""), windows=os.name == "nt")
     for command in [named] if named else [["g++"], ["clang++"], ["c++"]]:
         if path := shutil.which(command[0]):
             return [path, *command[1:]]
@@ -43,9 +41,18 @@ def find_compiler() -> list[str]:
     )
 
 
+def _split_command(command: str, windows: bool) -> list[str]:
+    if command and shutil.which(command):  # A path with spaces needs no quotes.
+        return [command]
+    try:
+        return shlex.split(command.replace("\\", "\\\\") if windows else command)
+    except ValueError as error:
+        raise CompilerError(f"CXX={command} cannot be read: {error}") from error
+
+
 def is_cached(text: str) -> bool:
     try:
-        return _library_path(text, find_compiler()).exists()
+        return _is_whole(_library_path(text, find_compiler()))
     except CompilerError:
         return False
 
@@ -53,18 +60,34 @@ def is_cached(text: str) -> bool:
 def load(text: str) -> ctypes.CDLL:
     compiler = find_compiler()
     path = _library_path(text, compiler)
-    with contextlib.suppress(OSError):
-        return ctypes.CDLL(str(path))
+    if _is_whole(path):
+        with contextlib.suppress(OSError):
+            return ctypes.CDLL(str(path))
     started = time.perf_counter()
     try:
         # Another process may build the same kernel, so it appears under its name only when whole.
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            _compile(compiler, text, Path(scratch)).replace(path)
+            built, checksum = _compile(compiler, text, Path(scratch)), Path(scratch, "checksum")
+            checksum.write_bytes(_checksum(built))
+            built.replace(path)
+            checksum.replace(path.with_suffix(".sha256"))
         library = ctypes.CDLL(str(path))
     except (OSError, subprocess.TimeoutExpired) as error:
         raise CompilerError(f"a kernel could not be built in {path.parent}: {error}") from error
     logger.debug("compiled a kernel in %.2f s", time.perf_counter() - started)
     return library
+
+
+def _is_whole(library: Path) -> bool:
+    """Loading a damaged library would kill the process, or give wrong numbers."""
+    try:
+        return library.with_suffix(".sha256").read_bytes() == _checksum(library)
+    except OSError:
+        return False
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
 def _compile(compiler: list[str], text: str, folder: Path) -> Path:
