@@ -1,7 +1,6 @@
 """The times of the steps: counted in integers, kept in float64, and exact at every output time."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-
-from ...geometry.calculus import outside_inference_mode
 
 # The noise counts steps in 32 bits, and an error estimate doubles them.
 _MAX_STEPS = 2**31 - 1
@@ -47,15 +44,6 @@ class Grid:
         start, middle, end = (self.knots[knot] + (taken + part) * dt for part in (0, 0.5, 1))
         end = np.where(step + 1 == self.ends[knot + 1], self.knots[knot + 1], end)
         return torch.from_numpy(np.stack([start, middle, end, dt], 1))
-
-    def on_device(self, rows: Tensor, like: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The rows of `clock` as the equation sees them."""
-        times, rest = rows[:, :3].to(self.dtype), rows[:, 3:].to(like.dtype)
-        return zip(*times.to(like.device).unbind(1), *rest.to(like.device).unbind(1), strict=True)
-
-    def start_time(self, like: Tensor) -> Tensor:
-        with outside_inference_mode():
-            return torch.tensor(self.knots[0], dtype=self.dtype, device=like.device)
 
     def outputs_by(self, step: int) -> int:
         """How many output times after the first are reached in `step` steps."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from ...methods import METHODS, Method
+from ...methods import METHODS
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
     return options
 
 
-def parse_method(method: Any) -> Method:
+def parse_method(method: Any) -> str:
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(
             f"method={method!r} would ignore the constraint.{_suggestion(method, METHODS)}"
         )
-    return METHODS[method.lower()]
+    return method.lower()
 
 
 def _is_count(value: Any, least: int) -> bool:

@@ -1,8 +1,6 @@
 """The warning for a midpoint iteration that diverges. Looking costs time, so steps are sampled."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ...errors import warn
 
@@ -11,23 +9,6 @@ _LONGEST_RUN = 8
 _FEWEST_STEPS = 16
 _PATHS_PER_SKIPPED_STEP = 128
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-class Divergence:
-    """Counts the path-steps in which the iteration diverged, without waiting for the device."""
-
-    def __init__(self) -> None:
-        self._diverged: Tensor | int = 0
-        self._watched = 0
-
-    def add(self, counts: Tensor, steps: int) -> None:
-        """`counts` says for each path in how many of `steps` steps it diverged."""
-        self._diverged = self._diverged + counts.detach().sum(dtype=torch.int64)
-        self._watched += len(counts) * steps
-
-    def __call__(self) -> tuple[float, int]:
-        """The number that diverged, and the number that were looked at."""
-        return float(self._diverged), self._watched
 
 
 def watched_steps(first: int, last: int, steps: int, paths: int) -> list[bool]:
