@@ -1,1 +1,3 @@
 """Constraints, projections and the built-in manifolds."""
+
+from . import interim  # noqa: F401

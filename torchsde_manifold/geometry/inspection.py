@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from .calculus import irregular_like, record
-from .constraint import Constraint
+from .level_set import LevelSet
 from .linearization import RowPlan, dependence_threshold, independent_rows, row_scales
 
 _PROBE_PATHS = 7
@@ -35,20 +36,19 @@ def nudge(y: Tensor, size: float) -> Tensor:
 
 
 @torch.no_grad()
-def inspect_constraint(
-    constraint: Constraint, y: Tensor, t: Tensor, span: float | Tensor
-) -> RowPlan:
+def inspect_level_set(level_set: LevelSet, t: Tensor, y: Tensor, span: float | Tensor) -> RowPlan:
     """Check that autograd sees the whole constraint near `y`, and plan for its rows."""
-    here, nearby = constraint._linearize(y, t, RowPlan()), y + nudge(y, 1e-3)
-    _check_state_derivative(constraint, nearby, t)
-    if constraint.time_dependent:
-        _check_time_derivative(constraint, nearby, t + 0.382 * span, span)
+    plan = level_set.plan(t, y, RowPlan())
+    here, nearby = level_set.linearize(t, y, plan), y + nudge(y, 1e-3)
+    _check_state_derivative(level_set, t, nearby, plan)
+    if level_set.moves:
+        _check_time_derivative(level_set, t + 0.382 * span, nearby, span)
 
     lengths = here.sensitivity(torch.ones_like(y))
     safe = torch.finfo(y.dtype).max ** (1 / 8)
-    plan = RowPlan(rescale=not bool(((lengths < safe) & (lengths > 1 / safe)).all()))
+    plan = replace(plan, rescale=not bool(((lengths < safe) & (lengths > 1 / safe)).all()))
     if here.has_dependent_rows():
-        plan = _plan_redundant_rows(constraint, y, nearby, t, plan)
+        plan = _plan_redundant_rows(level_set, t, y, nearby, plan)
     return plan
 
 
@@ -70,24 +70,22 @@ def autograd_misses_part(function: Callable[[Tensor], Tensor], y: Tensor) -> boo
     return _contradicts(slope, lambda h: function(y + h * direction), scale)
 
 
-def time_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> Tensor | None:
+def time_derivative(level_set: LevelSet, t: Tensor, y: Tensor) -> Tensor | None:
     """∂f/∂t of shape (batch, p), or None where f does not depend on t."""
-    return record(lambda time: (constraint._evaluate(y, time),), t).jvp(torch.ones_like(t))
+    return record(lambda time: (level_set.value(time, y),), t).jvp(torch.ones_like(t))
 
 
-def _check_state_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> None:
-    if not constraint._overrides("jacobian") and couples_paths(
-        lambda points: constraint._evaluate(points, t), y
-    ):
+def _check_state_derivative(level_set: LevelSet, t: Tensor, y: Tensor, plan: RowPlan) -> None:
+    if "jacobian" not in level_set.overridden and couples_paths(partial(level_set.value, t), y):
         raise ValueError(
             "The constraint couples paths: one path's value depends on the others. Reduce over "
             "the last dimension only (`.sum(-1)`, `.norm(dim=-1)`), and put batch normalisation "
             "in eval mode."
         )
-    here, direction = constraint._linearize(y, t, RowPlan()), nudge(y, 1.0)
+    here, direction = level_set.linearize(t, y, plan), nudge(y, 1.0)
     if _contradicts(
         here.apply(direction),
-        lambda h: constraint._evaluate(y + h * direction, t),
+        lambda h: level_set.value(t, y + h * direction),
         here.sensitivity(direction.abs()),
     ):
         raise ValueError(
@@ -97,12 +95,10 @@ def _check_state_derivative(constraint: Constraint, y: Tensor, t: Tensor) -> Non
         )
 
 
-def _check_time_derivative(
-    constraint: Constraint, y: Tensor, t: Tensor, span: float | Tensor
-) -> None:
-    rate = time_derivative(constraint, y, t)
-    slope = torch.zeros_like(constraint._evaluate(y, t)) if rate is None else rate * span
-    if _contradicts(slope, lambda h: constraint._evaluate(y, t + h * span), slope.abs()):
+def _check_time_derivative(level_set: LevelSet, t: Tensor, y: Tensor, span: float | Tensor) -> None:
+    rate = time_derivative(level_set, t, y)
+    slope = torch.zeros_like(level_set.value(t, y)) if rate is None else rate * span
+    if _contradicts(slope, lambda h: level_set.value(t + h * span, y), slope.abs()):
         raise ValueError(
             "The constraint's dependence on `t` is detached from autograd. Use torch functions "
             "of the tensor `t`, as in `torch.sin(t)`, not `math.sin(t)` or `float(t)`."
@@ -130,12 +126,12 @@ def _contradicts(slope: Tensor, along: Callable[[float], Tensor], scale: Tensor)
 
 
 def _plan_redundant_rows(
-    constraint: Constraint, y: Tensor, nearby: Tensor, t: Tensor, plan: RowPlan
+    level_set: LevelSet, t: Tensor, y: Tensor, nearby: Tensor, plan: RowPlan
 ) -> RowPlan:
     """Fix the rank on the manifold. Off it, where midpoints lie, the rank can be higher."""
 
     def gram_at(points: Tensor) -> Tensor:
-        rows = constraint._value_and_jacobian(points, t)[1]
+        rows = level_set.jacobian(t, points)[1]
         rows = rows / row_scales(rows)
         rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(1)
         return rows @ rows.mT

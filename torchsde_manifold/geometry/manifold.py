@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..errors import list_indices
 from .calculus import irregular_like
-from .constraint import Constraint, FlatView, first_order_distance, linearize
-from .inspection import inspect_constraint, probe_batch, time_derivative
+from .constraint import Constraint
+from .inspection import inspect_level_set, probe_batch, time_derivative
+from .level_set import LevelSet, first_order_distance
 from .linearization import Linearization, RowPlan
 from .projection import default_tolerance, project_after_step, project_from_afar
 from .states import Layout
@@ -28,7 +29,7 @@ _MANY_PATHS = 4096
 class Manifold:
     """States are real, of shape (batch, n). `count` is the number of constraints."""
 
-    constraint: Constraint
+    level_set: LevelSet
     count: int
     plan: RowPlan
     iterations: int | None
@@ -38,12 +39,11 @@ class Manifold:
     @property
     def source(self) -> Constraint:
         """The user's constraint."""
-        view = self.constraint
-        return view.parts[0] if isinstance(view, FlatView) else view
+        return self.level_set.source
 
     def value(self, t: Tensor, y: Tensor) -> Tensor:
         """f, of shape (batch, count)."""
-        return self.constraint._evaluate(y, t)
+        return self.level_set.value(t, y)
 
     def distance(self, t: Tensor, y: Tensor, among: Tensor) -> float:
         """The largest first-order distance from the manifold of the paths marked in `among`."""
@@ -52,31 +52,31 @@ class Manifold:
     @property
     def settings(self) -> Hashable:
         """All that shapes the projections, apart from the user's functions."""
-        overrides = map(self.constraint._overrides, ("tangent", "project", "_approach"))
-        return self.plan, self.iterations, self.tol, self.constraint.time_dependent, *overrides
+        forms = self.level_set.moves, self.level_set.overridden, self.level_set.approach is None
+        return self.plan, self.iterations, self.tol, self.level_set.layout, *forms
 
     def derived(self, t: Tensor, y: Tensor) -> list[Tensor]:
         """One of each derivative and override that the projections take of the constraint."""
         here, closed_form = self.linearize(t, y), self._closed_form(t)
         results = [here.solve(here.apply(y))]
-        if self.constraint._overrides("tangent") or self.constraint.time_dependent:
+        if "tangent" in self.level_set.overridden or self.level_set.moves:
             results.append(self.tangential(t, t.to(y), y, y, y))
         return [*results, closed_form(y)] if closed_form else results
 
     def linearize(self, t: Tensor, y: Tensor) -> Linearization:
-        return linearize(self.constraint, y, t, self.plan)
+        return self.level_set.linearize(t, y, self.plan)
 
     def projector(self, t: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
         """v ↦ P v at `y`."""
-        if self.constraint._overrides("tangent"):
-            return partial(self.constraint._call_override, "tangent", t, y)
+        if "tangent" in self.level_set.overridden:
+            return partial(self.level_set.call_override, "tangent", t, y)
         return self.linearize(t, y).tangent
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
         """P·(drift·dt + noise), plus the −J⁺(∂f/∂t)·dt that a moving manifold carries `y`."""
         move = self.projector(t, y)(torch.addcmul(noise, drift, dt))
-        if self.constraint.time_dependent:
-            rate = time_derivative(self.constraint, y, t)
+        if self.level_set.moves:
+            rate = time_derivative(self.level_set, t, y)
             if rate is not None:
                 move = move - self.linearize(t, y).solve(rate * dt)
         return move
@@ -100,9 +100,9 @@ class Manifold:
         return project_after_step(partial(self.linearize, t), approach, y, origin, self.tol)
 
     def _closed_form(self, t: Tensor) -> Callable[[Tensor], Tensor] | None:
-        if self.constraint._overrides("project"):
-            return partial(self.constraint._call_override, "project", t)
-        return self.constraint._approach if self.constraint._overrides("_approach") else None
+        if "project" in self.level_set.overridden:
+            return partial(self.level_set.call_override, "project", t)
+        return self.level_set.approach
 
     def start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
         """Project `y` if it is within rounding of the manifold, and refuse it otherwise.
@@ -123,7 +123,7 @@ class Manifold:
         return False
 
     def _start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
-        if self.constraint._choose_component(y) is not y:
+        if self.level_set.choose_component(y) is not y:
             raise ValueError(
                 "`y0` is not on the manifold: it holds a reflection (determinant -1), not a "
                 "rotation. Use `constraint.project(y0)`."
@@ -181,12 +181,10 @@ def build_manifold(
     tol: float | None,
 ) -> Manifold:
     """Check the user's `constraint` near the flat real states `y`, and plan its projections."""
-    if layout.is_complex or len(layout.shape) != 1:
-        constraint = FlatView(constraint, layout)
-    y = y.detach()
-    few = y if t0.dim() else probe_batch(lambda points: constraint._evaluate(points, t0), y)
-    value = constraint._evaluate(few, t0)
+    level_set, y = constraint._level_set(layout, y.device), y.detach()
+    few = y if t0.dim() else probe_batch(partial(level_set.value, t0), y)
+    value = level_set.value(t0, few)
     count = value.shape[1]
-    plan = inspect_constraint(constraint, few, t0, span) if count else RowPlan()
+    plan = inspect_level_set(level_set, t0, few, span) if count else RowPlan()
     tol = max(tol or 0, default_tolerance(y.dtype))
-    return Manifold(constraint, count, plan, iterations, tol, value.requires_grad)
+    return Manifold(level_set, count, plan, iterations, tol, value.requires_grad)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .built_in import BuiltIn
 from .coefficients import Coefficient, hold, require_size
 from .constraint import Constraint
 
@@ -17,17 +18,7 @@ class Unconstrained(Constraint):
         return y.real.new_zeros(*y.shape[:-1], 0)
 
 
-class _Surface(Constraint):
-    """One constraint with a closed-form gradient."""
-
-    def _gradient(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _derive(self, y: Tensor, t: Tensor | None) -> tuple[Tensor, Tensor]:
-        return self._evaluate(y, t), self._gradient(y)[:, None]
-
-
-class Sphere(_Surface):
+class Sphere(BuiltIn):
     """|y − center|² = radius², in any dimension, real or complex."""
 
     radius: Tensor
@@ -60,7 +51,7 @@ class Sphere(_Surface):
         return scaled if self.center is None else scaled + self.center.to(y)
 
 
-class Quadric(_Surface):
+class Quadric(BuiltIn):
     """yᵀG y + h·y + f0 = 0."""
 
     G: Tensor
@@ -90,7 +81,7 @@ class Quadric(_Surface):
         return v if self.h is None else v + self.h.to(v)
 
 
-class _Revolved(_Surface):
+class _Revolved(BuiltIn):
     """x² + y² ± z²/c² = 1."""
 
     c: Tensor
@@ -124,7 +115,7 @@ class Hyperboloid(_Revolved):
     _sign = -1
 
 
-class Catenoid(_Surface):
+class Catenoid(BuiltIn):
     """x² + y² − sinh²z = 1."""
 
     def __init__(self) -> None:
@@ -139,7 +130,7 @@ class Catenoid(_Surface):
         return 2 * torch.cat([y[:, :2], -z.sinh() * z.cosh()], 1)
 
 
-class PowerSurface(_Surface):
+class PowerSurface(BuiltIn):
     """Σ weightsᵢ·yᵢ^power = 1. A power that is not a whole number acts on |yᵢ|."""
 
     weights: Tensor | None
@@ -168,7 +159,7 @@ class PowerSurface(_Surface):
         return terms * self.weights.to(terms)
 
 
-class Torus(_Surface):
+class Torus(BuiltIn):
     """(√(x² + y²) − major)² + z² = minor², around the z axis."""
 
     major: Tensor
