@@ -69,8 +69,23 @@ def is_mutable(operator: Any) -> bool:
 
 def has_custom_backward(x: Tensor) -> bool:
     """Whether its derivative is not an operator's own, but Python's, C++'s or TorchScript's."""
-    kind = type(x.grad_fn)
-    return x.grad_fn is not None and getattr(_functions, kind.__name__, None) is not kind
+    return x.grad_fn is not None and is_custom_node(x.grad_fn)
+
+
+def is_custom_node(node: Any) -> bool:
+    return getattr(_functions, type(node).__name__, None) is not type(node)
+
+
+def has_gradient_hooks(x: Tensor) -> bool:
+    return bool(x._backward_hooks) or x.retains_grad
+
+
+def named_arguments(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """All the arguments of a call by name, in the schema's order, defaults included."""
+    return {
+        x.name: args[i] if i < len(args) else kwargs.get(x.name, x.default_value)
+        for i, x in enumerate(operator._schema.arguments)
+    }
 
 
 def has_data(x: Tensor) -> bool:

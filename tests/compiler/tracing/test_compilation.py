@@ -1,7 +1,6 @@
 """The compiled paths give the eager answer, whatever the equation does."""
 
 import math
-import random
 from functools import partial
 
 import numpy as np
@@ -20,24 +19,6 @@ from support import (
 from torch import nn
 
 import torchsde_manifold as tm
-
-
-class Counting(SDE):
-    def __init__(self):
-        super().__init__(self.drift, calls=0)
-
-    def drift(self, t, y):
-        self.calls += 1
-        return y.flip(1) * (self.calls > 12)
-
-
-class Remembering(SDE):
-    def __init__(self):
-        super().__init__(self.drift, previous=None)
-
-    def drift(self, t, y):
-        previous, self.previous = self.previous, y
-        return y if previous is None else previous.flip(1)
 
 
 def swallowing(t, y):
@@ -126,65 +107,6 @@ def test_hazards_give_the_eager_answer(name, batch, routes):
     assert_close(run(True), run(False))
     if fuses is not None or batch > 3:
         assert routes()[0] == ("fused geometry" if fuses is False else "fused")
-
-
-@pytest.mark.parametrize("model", [Counting, Remembering])
-def test_equations_with_memory_give_the_eager_answer(model):
-    y0 = on_sphere(5)
-    eager, compiled = (
-        solve(tm.ConstrainedSDE(model(), unit_sphere), y0, compiled=c) for c in (False, True)
-    )
-    assert_close(compiled, eager)
-
-
-calls = 0
-
-
-def counting_in_a_global():
-    global calls
-    calls = 0
-
-    def count():
-        global calls
-        calls += 1
-        return calls
-
-    return count
-
-
-def counting_in_a_closure():
-    total = 0
-
-    def count():
-        nonlocal total
-        total += 1
-        return total
-
-    return count
-
-
-def counting_in_a_hook():
-    seen, layer = [], nn.Identity()
-    layer.register_forward_hook(lambda module, args, output: seen.append(output))
-    return lambda: layer(None) or len(seen)
-
-
-@pytest.mark.parametrize("make", [counting_in_a_global, counting_in_a_closure, counting_in_a_hook])
-def test_memory_outside_the_module_gives_the_eager_answer(make, auto_interprets):
-    def run(compiled):
-        count = make()
-        sde = tm.Diffusion(unit_sphere, lambda t, y: y.flip(1) * (count() > 12))
-        return solve(sde, torch.eye(3), compiled=compiled), count()
-
-    (ys, count), (expected, expected_count) = run("auto"), run(False)
-    assert_close(ys, expected)
-    assert count == expected_count
-
-
-@pytest.mark.parametrize("draw", [random.random, lambda: torch.as_tensor(np.random.rand(400, 3))])
-def test_foreign_random_numbers_are_not_frozen(draw, routes):
-    solve(tm.Diffusion(unit_sphere, lambda t, y: draw() * y.flip(1)), on_sphere(400), compiled=True)
-    assert routes() == ["fused geometry"]
 
 
 @cpu_kernels

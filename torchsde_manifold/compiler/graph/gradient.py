@@ -14,6 +14,12 @@ def _larger_share(a: Node, b: Node) -> Node:
     return (a > b).select(a.like(1), a.call("eq", b).select(a.like(0.5), 0))
 
 
+def _inverse_square(x: Node, y: Node) -> Node:
+    """1 / (x² + y²), and zero at the origin, as in torch."""
+    squares = x * x + y * y
+    return squares.call("eq", 0).select(0, 1 / squares)
+
+
 # The partial derivatives of z = op(x, y) with respect to each argument.
 _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "add": lambda z, x, y: (1, 1),
@@ -35,7 +41,7 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "asin": lambda z, x: (1 / (1 - x * x).call("sqrt"),),
     "acos": lambda z, x: (-1 / (1 - x * x).call("sqrt"),),
     "atan": lambda z, x: (1 / (1 + x * x),),
-    "atan2": lambda z, x, y: (y / (x * x + y * y), -x / (x * x + y * y)),
+    "atan2": lambda z, x, y: (y * _inverse_square(x, y), -x * _inverse_square(x, y)),
     "sinh": lambda z, x: (x.call("cosh"),),
     "cosh": lambda z, x: (x.call("sinh"),),
     "tanh": lambda z, x: (1 - z * z,),

@@ -21,8 +21,7 @@ _NARROWEST = 16
 def suits_a_layer(scope: Scope, matrix: Tensor) -> bool:
     """Whether products with `matrix`, which all paths share, should be loops."""
     return (
-        scope.has_layers
-        and matrix.dtype == scope.dtype
+        matrix.dtype == scope.dtype
         and max(matrix.shape) >= _NARROWEST
         and not scope.is_constant_diagonal(matrix)
     )

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..graph.nodes import MAX_NODES, CannotFuseError
+from ..graph.nodes import CannotFuseError
 
 Cells = NDArray[Any]  # of nodes
 Shape = tuple[int, ...]
@@ -32,16 +32,16 @@ def contiguous_strides(shape: Shape) -> Shape:
     return tuple(max(1, math.prod(shape[i + 1 :])) for i in range(len(shape)))
 
 
-def collapse(shape: Sequence[int], axis: int | None, batch: int) -> Shape:
+def collapse(shape: Sequence[int], axis: int | None, batch: int, largest: int) -> Shape:
     collapsed = tuple(size // batch if i == axis else size for i, size in enumerate(shape))
-    if math.prod(collapsed) > MAX_NODES:
+    if math.prod(collapsed) > largest:
         raise CannotFuseError(f"a tensor of shape {tuple(shape)} is too large to unroll")
     return collapsed
 
 
 @lru_cache(maxsize=4096)
 def locate(
-    shape: Shape, strides: Shape, offset: int, inner: int | None, batch: int
+    shape: Shape, strides: Shape, offset: int, inner: int | None, batch: int, largest: int
 ) -> tuple[NDArray[np.intp], int | None]:
     """The cell of each of one path's elements in a view, and the view's batch axis."""
     dims = list(enumerate(zip(shape, strides, strict=True)))
@@ -50,12 +50,12 @@ def locate(
             i for i, (size, step) in dims if size % batch == 0 and (step == 0 or 0 in shape)
         )
         axis = next((i for i in repeated if shape[i]), None) if batch > 1 else None
-        return _cell_indices(collapse(shape, axis, batch), strides, offset), axis
+        return _cell_indices(collapse(shape, axis, batch, largest), strides, offset), axis
     period = inner * batch
     axis = next(
         (i for i, (size, step) in dims if size % batch == 0 and size * step == period), None
     )
-    sizes = collapse(shape, axis, batch)
+    sizes = collapse(shape, axis, batch, largest)
     extent = sum(
         (size - 1) * step for size, step in zip(sizes, strides, strict=True) if step < period
     )

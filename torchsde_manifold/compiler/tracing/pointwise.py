@@ -17,7 +17,13 @@ Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 
 # These give the same answer on integers held as reals.
-_INTEGER_SAFE = {"add", "sub", "rsub", "mul", "neg", "abs", "where", "masked_fill"}
+_INTEGER_SAFE = {
+    *("add", "sub", "mul", "neg", "abs", "sign", "sgn", "where"),
+    *("maximum", "minimum", "clamp", "relu"),
+}
+# Other operators of integers give floats, but for these.
+_STAY_INTEGERS = {"", "pow", "remainder", "fmod", "floor", "ceil", "trunc", "round"}
+_NUMBERS = {bool: torch.bool, int: torch.int64, complex: torch.complex64}
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -30,20 +36,21 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 def promoted_dtype(operands: tuple[Any, ...]) -> torch.dtype:
     """torch's rule: within a category, tensors outrank 0-dim tensors, which outrank numbers."""
-    tensors = [x for x in operands if isinstance(x, (Block, Tensor))]
-    if any(x.dtype.is_complex for x in tensors):
+    ranked = [_rank(x) for x in operands]
+    top = max(rank for rank, _ in ranked)
+    dtype = reduce(torch.promote_types, [dtype for rank, dtype in ranked if rank == top])
+    if dtype.is_complex:
         raise CannotFuseError("it computes with complex numbers")
-    floats = [x for x in tensors if x.dtype.is_floating_point]
-    if floats:
-        return reduce(
-            torch.promote_types, [x.dtype for x in [x for x in floats if x.ndim] or floats]
-        )
-    if any(isinstance(x, float) for x in operands):
-        return torch.get_default_dtype()
-    only_bools = all(
-        isinstance(x, bool) or getattr(x, "dtype", None) == torch.bool for x in operands
-    )
-    return torch.bool if only_bools else torch.int64
+    return dtype
+
+
+def _rank(x: Any) -> tuple[tuple[int, int], torch.dtype]:
+    if isinstance(x, (Block, Tensor)):
+        dtype, standing = x.dtype, 2 if x.ndim else 1
+    else:
+        dtype, standing = _NUMBERS.get(type(x)) or torch.get_default_dtype(), 0
+    category = 3 if dtype.is_complex else 2 if dtype.is_floating_point else dtype != torch.bool
+    return (category, standing), dtype
 
 
 def pointwise(
@@ -58,6 +65,10 @@ def pointwise(
     """Broadcast and promote `operands`, then apply `function` to each element."""
     dtype = dtype or promoted_dtype(operands)
     if not (dtype.is_floating_point or predicate or name in _INTEGER_SAFE):
+        if name in _STAY_INTEGERS:
+            raise CannotFuseError(f"it computes `{name}` on {dtype}")
+        dtype = torch.get_default_dtype()
+    elif dtype == torch.bool and not (predicate or name in ("add", "mul", "where")):
         raise CannotFuseError(f"it computes `{name}` on {dtype}")
     tensors = [x for x in (*operands, condition) if isinstance(x, (Block, Tensor))]
     rank = max(x.ndim for x in tensors)
@@ -135,8 +146,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "sgn": _sign,
     "sigmoid": lambda x: _sigmoid(x),
     "relu": lambda x: (x <= 0).select(0, x),
-    "clamp_min": lambda x, low: (x < low).select(low, x),
-    "clamp_max": lambda x, high: (x > high).select(high, x),
+    "hardtanh": lambda x, low=-1, high=1: (x <= low).select(low, (x >= high).select(high, x)),
     "hypot": lambda x, y: (x * x + y * y).call("sqrt"),
     "lerp": lambda x, y, weight: x + weight * (y - x),
     "tanh_backward": lambda grad, z: grad * (1 - z * z),
@@ -238,11 +248,27 @@ def _addcdiv(scope: Scope, x: Any, y: Any, z: Any, value: float = 1) -> Block:
     return pointwise(scope, lambda a, b, c, k: a + k * b / c, x, y, z, value)
 
 
-@rule("clamp")
-def _clamp(scope: Scope, x: Value, min: Any = None, max: Any = None) -> Value:
-    for name, bound in (("clamp_min", min), ("clamp_max", max)):
-        x = x if bound is None else _simple(name, scope, x, bound)
-    return x
+@rule("clamp", "clamp_min")
+def _clamp(scope: Scope, x: Value, min: Any = None, max: Any = None) -> Block:
+    def clamp(a: Node, *bounds: Node) -> Node:
+        if min is not None:
+            a = _unless_nan(min, bounds[0], a < bounds[0]).select(bounds[0], a)
+        if max is not None:
+            a = _unless_nan(max, bounds[-1], a > bounds[-1]).select(bounds[-1], a)
+        return a
+
+    return pointwise(scope, clamp, x, *(b for b in (min, max) if b is not None), name="clamp")
+
+
+def _unless_nan(bound: Any, node: Node, beyond: Node) -> Node:
+    """A bound of NaN is the result."""
+    is_plain = isinstance(bound, int | float) and bound == bound
+    return beyond if is_plain else beyond | node.call("ne", node)
+
+
+@rule("clamp_max")
+def _clamp_max(scope: Scope, x: Value, max: Any) -> Block:
+    return _clamp(scope, x, None, max)
 
 
 @rule("where")
@@ -260,15 +286,11 @@ def _copy(scope: Scope, x: Block, dtype: torch.dtype | None = None, **options: A
     dtype = dtype or x.dtype
     if options.get("device") not in (None, scope.device):
         raise CannotFuseError("it moves the state to another device")
-    if x.dtype.is_floating_point and not (dtype.is_floating_point or dtype == torch.bool):
-        raise CannotFuseError(f"it converts to {dtype}")
     return scope.block(scope.read(x, x.axis, dtype), x.axis, dtype)
 
 
 @rule("copy", "fill")
 def _overwrite(scope: Scope, target: Block, source: Any, non_blocking: bool = False) -> Block:
-    if not target.dtype.is_floating_point and promoted_dtype((source,)).is_floating_point:
-        raise CannotFuseError(f"it converts to {target.dtype}")
     return pointwise(scope, lambda _, new: new, target, source, name="where", dtype=target.dtype)
 
 

@@ -1,109 +1,156 @@
-"""Keeps a trace from leaving marks on the user's objects."""
+"""Keeps a trace from leaving marks on the user's objects, and refuses code that would."""
 
+import operator
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType
+import threading
+import traceback
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from types import CodeType, FrameType
 from typing import Any
 
-from torch import nn
+import numpy as np
+import torch
+from torch import Tensor
 
 from ..graph.nodes import CannotFuseError
+from .belongings import UNSET, Belongings, Holder
+from .bytecode import is_installed, is_library, package, usage
 
-_LIBRARIES = {"torch", "torchsde", "torchsde_manifold", "numpy", *sys.stdlib_module_names}
-# A longer list or dict is watched, but taken for data, so its items are not searched.
-_LONGEST_SEARCHED = 64
-_UNSET = object()
+_IRREVERSIBLE = "it reads from an iterator, a clock or a new random generator"
 
 
 @contextmanager
 def unchanged(*owners: Any) -> Iterator[None]:
-    """Undo and refuse any change to the user's objects: a kernel would not repeat it each step."""
-    state = _State(owners)
+    """Refuse code that changes what `owners` lead to, since a kernel would not repeat the change.
+
+    What this thread changed is put back. Code that would use an iterator is stopped before it does.
+    """
+    belongings = Belongings(owners)
+    has_company = _has_company(belongings.packages)
+    forbidden = {holder for x in belongings.irreversible for holder in belongings.holders(x)}
+    witness = _Witness(belongings.code, forbidden)
     try:
-        yield
+        with witness.watching(needed=has_company or bool(forbidden)):
+            yield
     finally:
-        changed = state.restore()
-    if changed:
-        raise CannotFuseError("it changes its own attributes or variables")
+        reason = _put_back(belongings, witness if has_company else None)
+    if reason := witness.refusal or reason:
+        raise CannotFuseError(reason)
 
 
-class _State:
-    """The attributes, lists, dicts, closure variables and globals that `owners` lead to."""
+class _Witness:
+    """Notes which functions this thread runs, and stops those that hold something `forbidden`."""
 
-    def __init__(self, owners: tuple[Any, ...]) -> None:
-        self._tables: list[tuple[Any, Any]] = []
-        self._cells: list[tuple[CellType, Any]] = []
-        self._globals: list[tuple[dict[str, Any], str, Any]] = []
-        pending, seen = list(owners), {}
-        while pending:
-            if id(x := pending.pop()) not in seen:
-                seen[id(x)] = x
-                pending += self._watch(x)
+    def __init__(self, known: list[CodeType], forbidden: Collection[Holder]) -> None:
+        self._known, self._forbidden = known, forbidden
+        self._ran: dict[int, CodeType] = {}
+        self.refusal = ""
 
-    def restore(self) -> bool:
-        """Returns whether anything had changed."""
-        tables = [(table, old) for table, old in self._tables if not _same_items(table, old)]
-        cells = [(cell, old) for cell, old in self._cells if not _same(_content(cell), old)]
-        names = [x for x in self._globals if not _same(x[0].get(x[1], _UNSET), x[2])]
-        for table, old in tables:
-            table.clear()
-            table.update(old) if isinstance(table, dict) else table.extend(old)
-        for cell, old in cells:
-            cell.cell_contents = None if old is _UNSET else old
-        for scope, name, old in names:
-            scope[name] = old
-        return bool(tables or cells or names)
+    @contextmanager
+    def watching(self, needed: bool) -> Iterator[None]:
+        if None in self._forbidden:
+            raise CannotFuseError(_IRREVERSIBLE)
+        if not needed:
+            yield
+        elif sys.getprofile() is not None:  # A profiler has the place, so assume that all run.
+            for code in self._known:
+                self._note(code)
+            yield
+        else:
+            sys.setprofile(self._on_event)
+            try:
+                yield
+            finally:
+                sys.setprofile(None)
 
-    def _watch(self, x: Any) -> list[Any]:
-        """Save what `x` holds, and return what it leads to."""
-        if isinstance(x, dict | list):
-            self._tables.append((x, dict(x) if isinstance(x, dict) else list(x)))
-        if isinstance(x, dict | list | tuple):
-            items = x.values() if isinstance(x, dict) else x
-            return [*items] if len(x) <= _LONGEST_SEARCHED else []
-        if isinstance(x, MethodType):
-            return [x.__self__, x.__func__]
-        if isinstance(x, partial):
-            return [x.func, x.args, x.keywords]
-        if isinstance(x, FunctionType):
-            return [] if _is_library(x) else self._watch_function(x)
-        if isinstance(x, type):
-            return [] if _is_library(x) else [*vars(x).values(), *x.__bases__]
-        if hasattr(x, "__dict__") and (isinstance(x, nn.Module) or not _is_library(type(x))):
-            return [vars(x), type(x)]
-        return []
+    def may_assign(self, name: Any) -> bool:
+        return any(name in usage(code).assigns for code in self._ran.values())
 
-    def _watch_function(self, function: FunctionType) -> list[Any]:
-        scope = function.__globals__
-        cells = [(cell, _content(cell)) for cell in function.__closure__ or ()]
-        names = [(scope, name, scope[name]) for name in _names(function.__code__) if name in scope]
-        self._cells += cells
-        self._globals += names
-        return [function.__defaults__, *(entry[-1] for entry in (*cells, *names))]
+    def may_reach(self, holders: Collection[Holder]) -> bool:
+        return any(_holds(code, holders) for code in self._ran.values())
+
+    def may_edit(self, holders: Collection[Holder]) -> bool:
+        return self.may_reach(holders) and any(usage(code).edits for code in self._ran.values())
+
+    def may_set_any_attribute(self) -> bool:
+        return any("setattr" in usage(code).globals for code in self._ran.values())
+
+    def _on_event(self, frame: FrameType, event: str, _: Any) -> None:
+        is_new = event == "call" and id(frame.f_code) not in self._ran
+        if is_new and not is_library(frame.f_globals.get("__name__")):
+            self._note(frame.f_code)
+
+    def _note(self, code: CodeType) -> None:
+        self._ran[id(code)] = code
+        if _holds(code, self._forbidden):
+            self.refusal = _IRREVERSIBLE
+            raise CannotFuseError(self.refusal)
 
 
-def _is_library(definition: Any) -> bool:
-    return str(definition.__module__).partition(".")[0] in _LIBRARIES
+def _holds(code: CodeType, holders: Collection[Holder]) -> bool:
+    return None in holders or code in holders or not usage(code).attributes.isdisjoint(holders)
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(x) for x in code.co_consts if isinstance(x, CodeType))
-    return set(code.co_names).union(*inner)
+def _has_company(packages: set[str]) -> bool:
+    """Whether another thread may run the user's code. The helpers of Jupyter or tqdm do not."""
+    if threading.active_count() == 1:
+        return False
+    for thread, top in sys._current_frames().items():
+        scopes = [frame.f_globals for frame, _ in traceback.walk_stack(top)]
+        authors = [x for x in scopes if not is_library(x.get("__name__"))]
+        is_helper = authors and all(
+            is_installed(x.get("__file__")) and package(x.get("__name__")) not in packages
+            for x in authors
+        )
+        if thread != threading.get_ident() and not is_helper:
+            return True
+    return False
 
 
-def _content(cell: CellType) -> Any:
-    with suppress(ValueError):
-        return cell.cell_contents
-    return _UNSET
+def _put_back(belongings: Belongings, witness: _Witness | None) -> str:
+    """Undo the changes, but for those that `witness` rules out. Returns why not to fuse, if so."""
+    reason = ""
+    for owner, saved, read, write in belongings.variables:
+        now = read(owner)
+        if now.keys() == saved.keys() and all(map(operator.is_, now.values(), saved.values())):
+            continue
+        for name in saved | now:
+            old, new = saved.get(name, UNSET), now.get(name, UNSET)
+            if old is new:
+                continue
+            if not _is_renewed(old, new):
+                reason = "it changes its own attributes or variables"
+            if (
+                witness is None
+                or witness.may_assign(name)
+                or witness.may_set_any_attribute()
+                or (isinstance(owner, dict) and witness.may_edit(belongings.holders(owner)))
+            ):
+                write(owner, name, old)
+    for owner, saved, read_all, write_all, is_random in belongings.contents:
+        if not _same(saved, read_all(owner)):
+            reason = "it draws random numbers" if is_random else "it changes a list or an array"
+            holders = belongings.holders(owner)
+            if witness is None or (witness.may_reach if is_random else witness.may_edit)(holders):
+                write_all(owner, saved)
+    return reason
 
 
-def _same(x: Any, y: Any) -> bool:
-    return x is y or (type(x) in (int, float, str) and type(y) is type(x) and x == y)
+def _is_renewed(old: Any, new: Any) -> bool:
+    """Whether a variable got the same value again, as the weight does under `weight_norm`."""
+    return type(old) in (int, float, str, Tensor) and _same(old, new)
 
 
-def _same_items(a: Any, b: Any) -> bool:
-    if isinstance(a, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    return len(a) == len(b) and all(map(_same, a, b))
+def _same(old: Any, new: Any) -> bool:
+    """Compares two saved states."""
+    if type(old) is not type(new):
+        return False
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(operator.is_, old, new))
+    if isinstance(old, dict):
+        return all(_same(old[key], new[key]) for key in old)
+    if isinstance(old, Tensor):
+        forms = [(x.dtype, x.device, x.layout) for x in (old, new)]
+        return forms[0] == forms[1] and old.layout == torch.strided and torch.equal(old, new)
+    return bool(np.array_equal(old, new) if isinstance(old, np.ndarray) else old == new)

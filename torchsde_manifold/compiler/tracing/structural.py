@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..graph.nodes import CannotFuseError, Node
 from .layout import Cells, contiguous_strides
-from .pointwise import RULES, hypotenuse, power, promoted_dtype, rule
+from .pointwise import RULES, hypotenuse, pointwise, power, promoted_dtype, rule
 from .values import Block, Scope, Value, elementwise
 
 Dims = int | Sequence[int] | None
@@ -144,13 +144,20 @@ RULES.update(
 def _variance(
     scope: Scope, x: Value, dim: Dims = None, correction: float | None = None, keepdim: bool = False
 ) -> Block:
-    mean = RULES["mean"](scope, x, dim, True)
-    deviation = RULES["sub"](scope, x, mean)
+    # Measured from one of them, equal values have a variance of exactly zero, as in torch.
+    first = _reduction(scope, x, dim, True, lambda nodes: scope.graph.detach(nodes[0]), x.dtype)
+    shifted = RULES["sub"](scope, x, first)
+    deviation = RULES["sub"](scope, shifted, RULES["mean"](scope, shifted, dim, True))
     squares = RULES["mul"](scope, deviation, deviation)
     lost = 1 if correction is None else correction
     return _reduction(
         scope, squares, dim, keepdim, lambda nodes: _sum(nodes) / max(0, len(nodes) - lost), x.dtype
     )
+
+
+@rule("std")
+def _deviation(scope: Scope, x: Value, *args: Any, **options: Any) -> Block:
+    return pointwise(scope, hypotenuse, _variance(scope, x, *args, **options))
 
 
 @rule("linalg_vector_norm")

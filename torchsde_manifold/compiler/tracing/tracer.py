@@ -6,10 +6,10 @@ Whatever a kernel could not repeat exactly raises `CannotFuseError`.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ from ..graph.nodes import F32, F64, CannotFuseError, Node
 from ..iteration import State, iterate, spreads_nan_gradients
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
-from .pointwise import FACTORIES, RULES
+from .operators import EXACT_DECOMPOSITIONS, Operator, describe
+from .pointwise import FACTORIES, RULES, Rule
 from .values import Block, Scope, address, elementwise
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
@@ -66,32 +67,10 @@ class Symbolic(Tensor):
         return f"Symbolic(shape={tuple(self.shape)}, dtype={self.dtype})"
 
 
-class _Operator(NamedTuple):
-    name: str
-    is_view: bool
-    in_place: bool
-    mutates: bool
-    is_random: bool
-    is_composite: bool
-
-
-@cache
-def _describe(func: Any) -> _Operator:
-    name = func.overloadpacket.__name__
-    name = "copy_" if name == "copy_to" else name
-    mutates = internals.is_mutable(func)
-    in_place = mutates and name.endswith("_") and torch.Tag.inplace_view not in func.tags
-    is_view = (func.is_view or name == "_unsafe_view") and name != "lift_fresh"
-    composite = internals.is_composite(func)
-    is_view = is_view and not composite  # `reshape` and `to` may copy.
-    is_random = torch.Tag.nondeterministic_seeded in func.tags
-    return _Operator(
-        name[:-1] if in_place else name, is_view, in_place, mutates, is_random, composite
-    )
-
-
 class Tracer(internals.DispatchMode):
     """One trace, for the batch size, dtype and device of `like`."""
+
+    rules: Mapping[str, Rule] = RULES
 
     def __init__(self, like: Tensor, differentiable: bool) -> None:
         super().__init__()
@@ -100,6 +79,7 @@ class Tracer(internals.DispatchMode):
         self._clock_count = 0
         self._refusal: str | None = None
         self._decomposing = False
+        self._made: list[Tensor] = []
         self._everything = torch.empty(2**56, dtype=torch.bool, device="meta")
 
     @contextmanager
@@ -113,6 +93,9 @@ class Tracer(internals.DispatchMode):
             raise CannotFuseError(self._refusal or f"tracing raised {error!r}") from error
         if self._refusal:  # The code caught our exception and went another way.
             raise CannotFuseError(self._refusal)
+        if self.differentiable and any(map(_has_own_gradient_rule, self._made)):
+            # Eagerly it would apply at each evaluation, and here once to the sum over all.
+            self.refuse("it has a custom autograd function, or a hook on a tensor that it makes")
 
     def refuse(self, reason: str) -> None:
         self._refusal = reason
@@ -166,9 +149,11 @@ class Tracer(internals.DispatchMode):
             raise
 
     def _dispatch(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        op = _describe(func)
+        op = describe(func)
         if op.is_random:
             self.refuse("it draws random numbers")
+        if op.is_foreign and not op.is_composite:
+            self.refuse(f"it calls `{func}`, which is not one of torch's own operators")
         tensors = _tensors_in((*args, *kwargs.values()))
         if not any(isinstance(x, Symbolic) for x in tensors):
             dtype = kwargs.get("dtype") or (tensors[0].dtype if tensors else torch.float32)
@@ -183,15 +168,15 @@ class Tracer(internals.DispatchMode):
         unwrap = partial(self._unwrap, for_derivative="backward" in op.name)
         values = _map_tensors(unwrap, args)
         options = {key: _map_tensors(unwrap, value) for key, value in kwargs.items()}
-        if op.name not in RULES or (op.is_composite and not op.in_place):
-            if op.in_place:
+        if op.name not in self.rules or (op.is_composite and not op.in_place):
+            if op.in_place or not (op.is_composite or op.name in EXACT_DECOMPOSITIONS):
                 self.refuse(f"`{func}` has no scalar form")
             return self._decompose(func, values, options)
-        result = RULES[op.name](self.scope, *values, **options)
+        result = self.rules[op.name](self.scope, *values, **options)
         return self._write(args[0], result) if op.in_place else _map_tensors(self._wrap, result)
 
     def _run_for_real(
-        self, func: Any, op: _Operator, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]
+        self, func: Any, op: Operator, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]
     ) -> Any:
         scope = self.scope
         writes = op.mutates or op.name == "native_batch_norm"
@@ -208,13 +193,13 @@ class Tracer(internals.DispatchMode):
         else:
             named = _map_tensors(scope.name, (*args, *kwargs.items()))
             recipe = (func, repr(named))
-        learnable = any(scope.is_learnable(x) for x in tensors)
         result = func(*args, **kwargs)
         if writes:
             scope.note_write(tensors[0], recipe)
         known = {address(x) for x in tensors}
         for position, x in enumerate(_tensors_in((result,))):
-            scope.christen(x, (recipe, position), learnable)
+            scope.christen(x, (recipe, position), tensors)
+            self._made += [] if any(x is old for old in tensors) else [x]
             if address(x) not in known or (
                 op.name == "lift_fresh" and x.untyped_storage().resizable()
             ):
@@ -263,7 +248,7 @@ class Tracer(internals.DispatchMode):
                 self.refuse(f"`{func}` has no scalar form")
             result = _map_tensors(lambda x: self._wrap(self._unwrap(x)), result)
             for x in _tensors_in([result])[1:]:
-                if isinstance(x, Symbolic) and "backward" not in _describe(func).name:
+                if isinstance(x, Symbolic) and "backward" not in describe(func).name:
                     x.cells.is_byproduct = True
             return result
         finally:
@@ -301,7 +286,9 @@ class Tracer(internals.DispatchMode):
     def _symbolic(
         self, storage: Storage, shape: Shape, strides: Shape, offset: int, dtype: torch.dtype
     ) -> Symbolic:
-        places, axis = locate(shape, strides, offset, storage.inner, self.scope.batch)
+        places, axis = locate(
+            shape, strides, offset, storage.inner, self.scope.batch, self.scope.largest
+        )
         x = internals.dataless(Symbolic, shape, strides, offset, dtype, self.scope.device)
         x.tracer, x.cells, x.places, x.axis = self, storage, places, axis
         x.layout_key = shape, strides, offset
@@ -334,6 +321,10 @@ def _iterate(
 @spreads_nan_gradients.register
 def _spreads_nan_gradients(x: Symbolic) -> bool:
     return False  # In a kernel's gradient a zero cotangent stays zero.
+
+
+def _has_own_gradient_rule(x: Tensor) -> bool:
+    return internals.has_custom_backward(x) or internals.has_gradient_hooks(x)
 
 
 def _tensors_in(values: Sequence[Any]) -> list[Tensor]:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ...torch_internals import leaves_of
-from ..graph.nodes import BOOL, F32, F64, MATRIX, CannotFuseError, Graph, Matrix, Node
+from ..graph.nodes import BOOL, F32, F64, MATRIX, MAX_NODES, CannotFuseError, Graph, Matrix, Node
+from .integers import INTEGERS, Magnitudes
 from .layout import Cells, Shape, collapse
 
 _KINDS = {torch.float32: F32, torch.float64: F64, torch.bool: BOOL}
@@ -70,6 +71,8 @@ class Scope:
     ones among weights are built in; they are part of the graph's signature.
     """
 
+    largest = MAX_NODES
+
     def __init__(self, like: Tensor) -> None:
         self.batch, self.dtype, self.device = len(like), like.dtype, like.device
         self.graph = Graph(_KINDS[like.dtype])
@@ -77,7 +80,6 @@ class Scope:
         self.per_path: list[tuple[Tensor, int]] = []
         self.shared: list[tuple[Tensor, int | None] | float] = []
         self.parameter_count = self._unrolled = 0
-        self.has_layers = runs_natively(like.device)
         self.needs_gradient = False
         self.learnt: set[int] | None = None  # The ids of the leaves that gradients reach, if known.
         self._captured: dict[Hashable, Cells] = {}
@@ -85,11 +87,13 @@ class Scope:
         self._recipes: dict[Hashable, int] = {}
         self._last_write: dict[int, int] = {}
         self._learnable: set[int] = set()
+        self._overlapping: set[int] = set()
+        self._magnitudes = Magnitudes(self.graph.real)
         self.writable: set[int] = set()
 
     def kind(self, dtype: torch.dtype) -> str:
-        if dtype in (torch.int32, torch.int64):
-            return self.graph.real  # Only counts and flags get here, and reals hold them exactly.
+        if dtype in INTEGERS:
+            return self.graph.real
         if dtype not in _KINDS:
             raise CannotFuseError(f"it computes in {dtype}")
         return _KINDS[dtype]
@@ -97,12 +101,21 @@ class Scope:
     def block(self, cells: Any, axis: int | None, dtype: torch.dtype) -> Block:
         cells = np.asarray(cells, dtype=object)
         shape = tuple(n * self.batch if i == axis else n for i, n in enumerate(cells.shape))
-        return Block(cells, axis, shape, dtype)
+        return Block(self.exact(cells, dtype), axis, shape, dtype)
+
+    def exact(self, cells: Cells, dtype: torch.dtype) -> Cells:
+        """`cells`, unless they are integers that reals might not hold exactly."""
+        if dtype in INTEGERS:
+            self._magnitudes.require_exact(cells.flat, dtype)
+        return cells
 
     def filled(
         self, node: Node, shape: Sequence[int], axis: int | None, dtype: torch.dtype
     ) -> Block:
-        return self.block(np.full(collapse(shape, axis, self.batch), node, object), axis, dtype)
+        return self.block(np.full(self.collapse(shape, axis), node, object), axis, dtype)
+
+    def collapse(self, shape: Sequence[int], axis: int | None) -> Shape:
+        return collapse(shape, axis, self.batch, self.largest)
 
     def fresh_axis(self, shape: Sequence[int]) -> int | None:
         """The likely batch axis of a new tensor. A wrong guess is undone or refused on reading."""
@@ -134,19 +147,26 @@ class Scope:
         cells = self._realign(x, axis) if isinstance(x, Block) else self._capture(x, axis)
         if dtype is None or dtype == x.dtype:
             return cells
+        if x.dtype.is_floating_point and dtype in INTEGERS:
+            raise CannotFuseError(f"it converts to {dtype}")
         kind = self.kind(dtype)
-        return elementwise(lambda node: self.graph.cast(node, kind), cells)
+        return self.exact(elementwise(lambda node: self.graph.cast(node, kind), cells), dtype)
 
     def number(self, value: float, dtype: torch.dtype, literal_zero: bool = True) -> Node:
         kind = self.kind(dtype)
         if isinstance(value, complex):
             raise CannotFuseError("it computes with complex numbers")
+        value = math.trunc(value) if dtype in INTEGERS else value
         if kind == BOOL or value != value or (value in _LITERALS and (value or literal_zero)):
             return self.graph.constant(value, kind)
         if value not in self._captured:
             self.shared.append(float(value))
             self._captured[value] = self._parameters((1,), F64, tracked=False)
-        return self.graph.cast(self._captured[value][0], kind)
+        node = self.graph.cast(self._captured[value][0], kind)
+        if dtype in INTEGERS:
+            self._magnitudes.declare([node], abs(value))
+            self._magnitudes.require_exact([node], dtype)
+        return node
 
     def columns(self, shape: Shape, dtype: torch.dtype, tracked: bool) -> Cells:
         """Open a new per-path input."""
@@ -199,7 +219,12 @@ class Scope:
     def name(self, x: Tensor) -> tuple[Any, ...]:
         """Equal for real tensors that were computed in the same way from the same tensors."""
         if id(x) not in self._names:
-            self.christen(x, id(x), isinstance(x, torch.nn.Parameter))
+            self.christen(x, id(x), [])
+            number = self._names[id(x)][1]
+            if isinstance(x, torch.nn.Parameter):
+                self._learnable.add(number)
+            if x.requires_grad and x.layout == torch.strided and 0 in x.stride():
+                self._overlapping.add(number)
         written = self._last_write.get(address(x))
         return self._names[id(x)][1], written, x.requires_grad, type(x.grad_fn)
 
@@ -207,11 +232,13 @@ class Scope:
         """A write through one view changes every tensor on that storage."""
         self._last_write[address(x)] = self._recipes.setdefault(recipe, len(self._recipes))
 
-    def christen(self, x: Tensor, recipe: Hashable, learnable: bool) -> None:
+    def christen(self, x: Tensor, recipe: Hashable, sources: Sequence[Tensor]) -> None:
         number = self._recipes.setdefault(recipe, len(self._recipes))
-        self._names[id(x)] = x, number
-        if learnable:
+        if any([*map(self.is_learnable, sources)]):
             self._learnable.add(number)
+        if any(self._names[id(source)][1] in self._overlapping for source in sources):
+            self._overlapping.add(number)
+        self._names[id(x)] = x, number
 
     def is_learnable(self, x: Tensor) -> bool:
         self.name(x)
@@ -230,7 +257,7 @@ class Scope:
         if x.axis is not None:
             if x.varies():
                 raise CannotFuseError("it mixes the batch dimension with another")
-            collapse(x.shape, None, self.batch)
+            self.collapse(x.shape, None)
             cells = np.concatenate([cells] * self.batch, x.axis)
         if axis is not None:
             first, *others = np.split(cells, self.batch, axis)
@@ -252,13 +279,20 @@ class Scope:
         tracked = self._note_read(x)
         key = (self.name(x), axis, tracked)
         if key not in self._captured:
-            shape = collapse(x.shape, axis, self.batch)
-            if axis is None or x.stride(axis) == 0:
+            shape = self.collapse(x.shape, axis)
+            # Rows that were expanded before the trace are equal, but each has its own gradient.
+            own_gradients = tracked and self._names[id(x)][1] in self._overlapping
+            if axis is None or (x.stride(axis) == 0 and not own_gradients):
                 self._captured[key] = self._capture_shared(x, axis, shape, tracked)
             else:
                 self.per_path.append((x, axis))
                 moved = (shape[axis], *shape[:axis], *shape[axis + 1 :])
                 self._captured[key] = np.moveaxis(self.columns(moved, x.dtype, tracked), 0, axis)
+            if x.dtype in INTEGERS and x.numel():
+                cells = self._captured[key]
+                leaves = (node for node in cells.flat if node.op != "constant")
+                self._magnitudes.declare(leaves, float(x.double().abs().max()))
+                self.exact(cells, x.dtype)
         return self._captured[key]
 
     def _capture_shared(self, x: Tensor, axis: int | None, shape: Shape, tracked: bool) -> Cells:

@@ -1,0 +1,59 @@
+"""What kind of operator a call is, and which of torch's decompositions may stand in for one."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+
+from ... import torch_internals as internals
+
+# The values and derivatives of these decompositions are the operator's own, at kinks and ties too.
+# The differential test must cover each. An operator without a rule or an entry here is not fused.
+EXACT_DECOMPOSITIONS = frozenset(
+    {
+        *("_softmax", "_softmax_backward_data", "_log_softmax", "_log_softmax_backward_data"),
+        *("_safe_softmax", "logsumexp"),
+        *("silu", "mish", "gelu", "gelu_backward", "glu", "glu_backward"),
+        *("softplus", "softplus_backward", "log_sigmoid_backward"),
+        *("elu", "elu_backward", "celu", "leaky_relu", "leaky_relu_backward", "threshold"),
+        *("_prelu_kernel", "_prelu_kernel_backward", "hardtanh_backward"),
+        *("hardsigmoid_backward", "hardswish_backward"),
+        *("native_layer_norm", "native_layer_norm_backward", "native_group_norm"),
+        *("var_mean", "std_mean", "nansum", "count_nonzero", "trace", "addr", "vdot"),
+        *("mse_loss", "mse_loss_backward", "huber_loss_backward", "smooth_l1_loss_backward"),
+        *("deg2rad", "rad2deg", "frac", "isposinf", "isneginf", "heaviside", "nan_to_num"),
+        *("diagonal_backward", "unfold_backward", "rot90", "index_fill", "index_copy"),
+        *("select_scatter", "slice_scatter", "diagonal_scatter"),
+    }
+)
+
+
+class Operator(NamedTuple):
+    """`name` is that of the rule, so it lacks the underscore of an operator that is `in_place`."""
+
+    name: str
+    is_view: bool
+    in_place: bool
+    mutates: bool
+    is_random: bool
+    is_composite: bool
+    is_foreign: bool
+
+
+@cache
+def describe(func: Any) -> Operator:
+    name = func.overloadpacket.__name__
+    name = "copy_" if name == "copy_to" else name
+    mutates = internals.is_mutable(func)
+    in_place = mutates and name.endswith("_") and torch.Tag.inplace_view not in func.tags
+    is_view = (func.is_view or name == "_unsafe_view") and name != "lift_fresh"
+    composite = internals.is_composite(func)
+    return Operator(
+        name[:-1] if in_place else name,
+        is_view and not composite,  # `reshape` and `to` may copy.
+        in_place,
+        mutates,
+        torch.Tag.nondeterministic_seeded in func.tags,
+        composite,
+        func.namespace not in ("aten", "prims", "prim", "profiler"),
+    )
