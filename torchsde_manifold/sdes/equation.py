@@ -6,31 +6,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.calculus import one_hot_like, record
-from ..geometry.constraint import Constraint, RealView, as_constraint
-from ..geometry.inspection import autograd_misses_part, couples_paths, nudge, probe_batch
-from ..geometry.states import as_complex, as_real
-from .ready import ConstrainedSDE, IsotropicSDE, sde_types
-
-Projector = Callable[[Tensor], Tensor]
-
-_ROLES = {
-    "drift": "f",
-    "diffusion": "g",
-    "prior_drift": "h",
-    "diffusion_prod": "g_prod",
-    "drift_and_diffusion": "f_and_g",
-    "drift_and_diffusion_prod": "f_and_g_prod",
-}
-# Above this size a diagonal diffusion is first tested for acting on each coordinate alone.
-_FEW_COORDINATES = 16
+from ..geometry.calculus import outside_inference_mode, record
+from ..geometry.constraint import Constraint, as_constraint
+from ..geometry.manifold import Manifold
+from .derivatives import RecordedDiffusion
+from .functions import Functions
+from .inspection import inspect_diffusion
+from .matrices import Matrix
+from .point import Point
+from .ready import sde_types
+from .roots import FlatRoots
 
 
 class Equation:
-    """States are real, (batch, n). B is (batch, n) if `diagonal`, and otherwise (batch, n, m).
+    """States are real, of shape (batch, n). Times are 0-dim, or (batch, 1).
 
     Args:
+        y0: The starting states, in the user's shape.
         channels: The width of the user's Brownian motion, if there is one.
+        direction: −1 for decreasing times. An Itô SDE is Itô in the direction of the solve.
+
+    Attributes:
+        is_ito: Whether the drift must be converted.
+        has_constant_noise: Whether B is known to depend on neither the time nor the state.
+        is_isotropic: Whether cEP is known to need no correction, as for B = σ(t)·I.
     """
 
     def __init__(
@@ -40,243 +39,124 @@ class Equation:
         t0: Tensor,
         y0: Tensor,
         channels: int | None,
+        direction: int = 1,
     ) -> None:
-        self.sde = sde
+        self.sde, self.direction = sde, direction
         self.noise_type, sde_type = sde_types(sde)
-        self.is_complex = y0.is_complex()
-        self.constraint = _find_constraint(sde, self.is_complex)
-        self._methods = _find_methods(sde, names or {})
-        self._converts = sde_type == "ito" and self.noise_type != "additive"
-        inner = sde.sde if isinstance(sde, ConstrainedSDE) else sde
-        stock_noise = getattr(self._methods.get("g"), "__func__", None) is IsotropicSDE.g
-        self.has_constant_noise = stock_noise and not self._methods.keys() - {"f", "g", "h"}
-        self.is_isotropic = self.has_constant_noise and inner.strength().shape[-1:] in ((), (1,))
-        self.diagonal = self.noise_type == "diagonal" and (stock_noise or not self.is_complex)
-        device = y0.device.type
-        on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        self._autocast = torch.get_autocast_dtype(device) if on else None
-        self.channels = self._count_channels(t0, y0, channels)
+        with outside_inference_mode():
+            self.functions = Functions(sde, names or {}, t0, y0, channels)
+        self.layout, self.channels = self.functions.layout, self.functions.channels
+        ready = self.functions.ready
+        varies = not ready and self.noise_type != "additive" and self.channels > 0
+        self.is_ito = sde_type == "ito" and varies
+        self.has_constant_noise = ready is not None and not ready.has_schedule
+        self.is_isotropic = not self.channels
+        if ready is not None:
+            strength = ready.strength(self.layout.time(t0))
+            self.is_isotropic = strength.shape[-len(self.layout.shape) :].numel() == 1
+        self._takes_roots: bool | None = None
 
     @property
     def has_prior(self) -> bool:
-        return "h" in self._methods
+        return "h" in self.functions.methods
+
+    def at(self, t: Tensor, y: Tensor, manifold: Manifold) -> Point:
+        return Point(self, t, y, manifold)
 
     def coefficients(self, t: Tensor, y: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
         """The Stratonovich drift a, and B·dw."""
-        if self._converts:
-            tape = record(lambda point: self._drift_and_matrix(t, point)[::-1], y)
-            matrix, drift = tape.outputs
-            return drift - self._self_derivative(tape) / 2, self._product(matrix, dw)
-        if "f_and_g_prod" in self._methods or {"f", "g_prod"} <= self._methods.keys():
-            return self._drift_and_product(t, y, dw)
-        drift, matrix = self._drift_and_matrix(t, y)
-        return drift, self._product(matrix, dw)
+        if self.is_ito:
+            return self.converted(self.record(t, y), dw)
+        return self.functions.drift_and_product(t, y, dw)
 
     def terms(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the noise in some form, to check them with little work on a large batch."""
-        if self.has_constant_noise and not self._converts:
-            return self._drift_and_matrix(t, y)
-        return self.coefficients(t, y, y.new_zeros(()).expand(len(y), self.channels))
+        if self.functions.has_product and not self.is_ito:
+            dw = y.new_zeros(()).expand(len(y), self.channels)
+            return self.functions.drift_and_product(t, y, dw)
+        drift, matrix = self.functions.drift_and_matrix(t, y)
+        return drift, matrix.values
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift alone, for an equation that `has_constant_noise`."""
-        return self._vector("drift", self._call("f", t, y), y)
+        return self.functions.drift(t, y)
 
-    def projected_self_derivative(
-        self, t: Tensor, y: Tensor, projector_at: Callable[[Tensor], Projector]
-    ) -> Tensor:
-        """Σₖ D(Pbₖ)[Pbₖ], over the columns bₖ of B."""
-        tape = record(lambda x: (self._projected_matrix(t, x, projector_at(x))[1],), y)
-        return _sum_of_column_derivatives(tape)
+    def check(
+        self, t: Tensor, y: Tensor, manifold: Manifold, span: float | Tensor, corrected: bool
+    ) -> None:
+        """Refuse, or warn of, a diffusion whose derivative the steps need and autograd lacks.
 
-    def kl_rate(self, t: Tensor, y: Tensor, project: Projector) -> Tensor:
-        """½|u|² with u = (PB)⁺P(f − h). The Itô terms of the two drifts cancel."""
-        drift, matrix, size = self._projected_matrix(t, y, project)
-        gap = project(drift - self._vector("prior drift", self._call("h", t, y), y))
-        # PB is singular by construction: its normal directions hold rounding, on the scale of B.
-        floor = 64 * torch.finfo(y.dtype).eps * size
-        matrix = matrix.nan_to_num(0, 0, 0)  # `pinv` would raise for a failed path.
-        inverse = torch.linalg.pinv(matrix, atol=floor, rtol=torch.zeros_like(floor))
-        return (inverse @ gap[:, :, None]).square().sum((1, 2)) / 2
+        Args:
+            span: The length of the solve.
+            corrected: Whether the steps use `Point.euler_coefficients` with the correction.
+        """
+        if corrected:
+            needed = not (self.functions.ready or self.is_isotropic)
+            needed = needed and (manifold.count > 0 or not self.is_ito)
+        if needed if corrected else self.is_ito:
+            inspect_diffusion(self.functions, t, y, manifold, span)
+
+    def evaluate(self, t: Tensor, y: Tensor) -> tuple[Tensor, Matrix]:
+        """The drift as it is written, and B."""
+        if not self._takes_roots:
+            return self.functions.drift_and_matrix(t, y)
+        with FlatRoots():
+            return self.functions.drift_and_matrix(t, y)
+
+    def record(self, t: Tensor, y: Tensor) -> RecordedDiffusion:
+        """`evaluate`, ready to differentiate B."""
+        if self._takes_roots is not None:
+            return RecordedDiffusion(lambda x: self.evaluate(t, x), y)
+        # Watching every operator costs time, so it goes on only if the first look finds a root.
+        with FlatRoots() as roots:
+            recorded = RecordedDiffusion(lambda x: self.evaluate(t, x), y)
+        self._takes_roots = roots.used
+        return recorded
+
+    def converted(self, recorded: RecordedDiffusion, dw: Tensor) -> tuple[Tensor, Tensor]:
+        """The Stratonovich drift of an Itô SDE, and B·dw."""
+        drift = recorded.drift
+        if not recorded.is_constant:
+            drift = drift.add(recorded.along_itself(), alpha=-self.direction / 2)
+        return drift, recorded.matrix.times(dw)
+
+    # The engine still uses the members below.
+
+    @property
+    def constraint(self) -> Constraint:
+        from ..geometry.interim import RealView
+
+        constraint = find_constraint(self.sde)
+        return RealView(constraint) if self.layout.is_complex else constraint
 
     def check_differentiable(self, t: Tensor, y: Tensor, for_euler: bool) -> None:
-        """The corrections differentiate B, so autograd must see all of it, path by path."""
-        if not (self._converts or (for_euler and not self.is_isotropic)):
-            return
+        if self.is_ito or (for_euler and not self.is_isotropic):
+            inspect_diffusion(self.functions, t, y, None, 1.0)
 
-        def matrix(points: Tensor) -> Tensor:
-            return self._drift_and_matrix(t, points)[1].flatten(1)
+    def projected_self_derivative(
+        self, t: Tensor, y: Tensor, projector_at: Callable[..., Any]
+    ) -> Tensor:
+        def projected(x: Tensor) -> tuple[Tensor]:
+            return (torch.stack([*map(projector_at(x), self.evaluate(t, x)[1].columns())]),)
 
-        with torch.no_grad():
-            few = probe_batch(matrix, y)
-            few = few + nudge(few, 1e-3)
-            fault = (
-                "couples paths"
-                if couples_paths(matrix, few)
-                else "is partly detached from autograd"
-                if autograd_misses_part(matrix, few)
-                else None
-            )
-        if fault:
-            raise ValueError(
-                f"The diffusion {fault}, so its derivative is unknown. An Itô SDE needs that "
-                "derivative, and so does 'cep'. Write the SDE in Stratonovich form and use 'cmp'."
-            )
+        tape = record(projected, y)
+        changes = [tape.jvp(column) for column in tape.outputs[0]]
+        return sum((x[k] for k, x in enumerate(changes) if x is not None), torch.zeros_like(y))
 
-    def _call(self, name: str, t: Tensor, y: Tensor, *rest: Tensor) -> Any:
-        y = as_complex(y) if self.is_complex else y
-        if self._autocast is None:
-            return self._methods[name](t, y, *rest)
-        # The solver runs with autocast off. Cached casts would lose their graph in a replay.
-        with torch.autocast(y.device.type, self._autocast, cache_enabled=False):
-            return self._methods[name](t, y, *rest)
-
-    def _drift_and_product(self, t: Tensor, y: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
-        if "f_and_g_prod" in self._methods:
-            drift, product = self._call("f_and_g_prod", t, y, dw)
-        else:
-            drift, product = self._call("f", t, y), self._call("g_prod", t, y, dw)
-        return self._vector("drift", drift, y), self._vector("diffusion product", product, y)
-
-    def _drift_and_matrix(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        if "f_and_g" in self._methods:
-            drift, matrix = self._call("f_and_g", t, y)
-        elif {"f", "g"} <= self._methods.keys():
-            drift, matrix = self._call("f", t, y), self._call("g", t, y)
-        elif self.diagonal:
-            return self._drift_and_product(t, y, torch.ones_like(y))
-        else:
-            blank = y.new_zeros(len(y), self.channels)
-            pairs = [
-                self._drift_and_product(t, y, one_hot_like(blank, k)) for k in range(self.channels)
-            ]
-            return pairs[0][0], torch.stack([column for _, column in pairs], 2)
-        return self._vector("drift", drift, y), self._matrix(matrix, y)
-
-    def _projected_matrix(
-        self, t: Tensor, y: Tensor, project: Projector
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The drift, PB and the size of B."""
-        drift, matrix = self._drift_and_matrix(t, y)
-        matrix = torch.diag_embed(matrix) if self.diagonal else matrix
-        projected = torch.stack([project(column) for column in matrix.unbind(2)], 2)
-        return drift, projected, torch.linalg.vector_norm(matrix.detach(), dim=(1, 2))
-
-    def _product(self, matrix: Tensor, dw: Tensor) -> Tensor:
-        return matrix * dw if self.diagonal else (matrix @ dw[:, :, None]).squeeze(2)
-
-    def _self_derivative(self, tape: Any) -> Tensor:
-        """Σₖ Dbₖ[bₖ]."""
-        if not self.diagonal:
-            return _sum_of_column_derivatives(tape)
-        g = tape.outputs[0]
-        slopes = tape.vjp(torch.ones_like(g))
-        if slopes is None:
-            return torch.zeros_like(g)
-        if g.shape[1] <= _FEW_COORDINATES or not _is_elementwise(tape, slopes):
-            slopes = torch.stack([tape.vjp(one_hot_like(g, i))[:, i] for i in range(g.shape[1])], 1)
-        return g * slopes
-
-    def _vector(self, name: str, value: Any, y: Tensor) -> Tensor:
-        size = y.shape[1] // 2 if self.is_complex else y.shape[1]
-        return as_real(self._checked(name, value, (len(y), size), y))
-
-    def _matrix(self, value: Any, y: Tensor) -> Tensor:
-        size = y.shape[1] // 2 if self.is_complex else y.shape[1]
-        name = f"diffusion, for noise_type={self.noise_type!r},"
-        if self.noise_type != "diagonal":
-            value = self._checked(name, value, (len(y), size, self.channels), y)
-        elif self.is_complex and self.diagonal:
-            return value.repeat_interleave(2, 1)
-        else:
-            value = self._checked(name, value, (len(y), size), y)
-            value = torch.diag_embed(value) if self.is_complex else value
-        return as_real(value.mT).mT if self.is_complex else value
-
-    def _checked(self, name: str, value: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:
-        if not isinstance(value, Tensor) or value.shape != shape:
-            got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
-            raise ValueError(f"The {name} must be a tensor of shape {shape}, but is {got}.")
-        if self.is_complex:
-            return value.to(y.dtype.to_complex())
-        if value.is_complex():
-            raise ValueError(f"The {name} is complex, but `y0` is real. Pass a complex `y0`.")
-        return value if value.dtype == y.dtype else value.to(y.dtype)
-
-    def _count_channels(self, t0: Tensor, y0: Tensor, given: int | None) -> int:
-        if self.noise_type == "diagonal":
-            count = as_real(y0).shape[1] if self.diagonal else y0.shape[1]
-        elif self.noise_type == "scalar":
-            count = 1
-        elif name := next((name for name in ("f_and_g", "g") if name in self._methods), None):
-            matrix = self._call(name, t0, as_real(y0))
-            matrix = matrix if name == "g" else matrix[1]
-            if not isinstance(matrix, Tensor) or matrix.dim() != 3:
-                raise ValueError(
-                    f"For noise_type={self.noise_type!r} the diffusion must have shape (batch, n, "
-                    "m). For one of shape (batch, n), use noise_type='diagonal'."
-                )
-            count = matrix.shape[2]
-        elif given is None:
-            raise ValueError(
-                "Cannot infer the number of noise channels from `g_prod`. Pass `bm`, or define `g`."
-            )
-        else:
-            count = given
-        if given not in (None, count):
-            raise ValueError(f"`bm` has {given} channels, but the diffusion needs {count}.")
-        return count
+    def kl_rate(self, t: Tensor, y: Tensor, project: Callable[..., Any]) -> Tensor:
+        drift, matrix = self.evaluate(t, y)
+        gap = project(drift - self.functions.prior_drift(t, y))
+        size = torch.linalg.vector_norm(matrix.values.detach().flatten(1), dim=1)
+        floor = 64 * torch.finfo(y.dtype).eps * size
+        columns = torch.stack([*map(project, matrix.columns())], 2).nan_to_num(0, 0, 0)
+        inverse = torch.linalg.pinv(columns, atol=floor, rtol=torch.zeros_like(floor))
+        return (inverse @ gap[:, :, None]).square().sum((1, 2)) / 2
 
 
-def _sum_of_column_derivatives(tape: Any) -> Tensor:
-    matrix = tape.outputs[0]
-    total = torch.zeros_like(matrix[:, :, 0])
-    for k, column in enumerate(matrix.unbind(2)):
-        derivative = tape.jvp(column)
-        if derivative is None:
-            break
-        total = total + derivative[:, :, k]
-    return total
-
-
-def _is_elementwise(tape: Any, slopes: Tensor) -> bool:
-    """Whether the Jacobian is diagonal here. Powers of two pass through a diagonal one exactly."""
-    index = torch.arange(slopes.shape[1], device=slopes.device)
-    weights = (2.0 ** (index * index % 13 + index % 3) * (1 - 2 * (index % 2))).to(slopes)
-    return torch.equal(tape.vjp(weights.expand_as(slopes)), weights * slopes)
-
-
-def _find_constraint(sde: Any, is_complex: bool) -> Constraint:
+def find_constraint(sde: Any) -> Constraint:
     if getattr(sde, "constraint", None) is None:
         raise ValueError(
             "The SDE has no constraint. Wrap it, as in `torchsde_manifold.ConstrainedSDE(sde, "
             "constraint)`, or give it a `constraint` attribute."
         )
-    constraint = as_constraint(sde.constraint)
-    return RealView(constraint) if is_complex else constraint
-
-
-def _find_methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
-    for role, name in names.items():
-        if role not in _ROLES:
-            raise ValueError(f"Unknown key {role!r} in `names`; the keys are {list(_ROLES)}.")
-        if role != "prior_drift" and not hasattr(sde, name):
-            raise ValueError(
-                f"`names` gives {name!r} as the {role}, but the SDE has no such method."
-            )
-    found = {short: getattr(sde, names.get(role, short), None) for role, short in _ROLES.items()}
-    methods = {short: method for short, method in found.items() if callable(method)}
-    # A combined method that was not renamed would silently override a part that was.
-    renamed = {_ROLES[role] for role, name in names.items() if name != _ROLES[role]}
-    stale = {"f_and_g", "f_and_g_prod"} if renamed - {"h"} else set()
-    stale |= {"g_prod"} if renamed & {"g", "f_and_g"} else set()
-    methods = {short: method for short, method in methods.items() if short not in stale - renamed}
-    if not any(
-        needed <= methods.keys()
-        for needed in ({"f", "g"}, {"f", "g_prod"}, {"f_and_g"}, {"f_and_g_prod"})
-    ):
-        raise ValueError(
-            "The SDE must define `f` and `g`, `f` and `g_prod`, `f_and_g` or `f_and_g_prod`, but "
-            f"has {sorted(methods) or 'none of them'}."
-        )
-    return methods
+    return as_constraint(sde.constraint)

@@ -1,5 +1,6 @@
 """SDEs that carry a constraint."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from ..errors import require_function_of_t_and_y
 from ..geometry.calculus import record
 from ..geometry.coefficients import Coefficient, hold
 from ..geometry.constraint import as_constraint
+
+Schedule = Callable[[Tensor], Coefficient]
 
 
 class ManifoldSDE(torchsde.BaseSDE):
@@ -26,10 +29,11 @@ class ConstrainedSDE(ManifoldSDE):
 
     `torchsde.sdeint` solves it with `'cmp'` by default, and refuses the stock methods, which
     would ignore the constraint. The attributes of `sde` can be read and set through the wrapper.
+    Wrapping an SDE that already has one of our constraints, such as a `Diffusion`, intersects them.
 
     Args:
         sde: An object with `noise_type`, `sde_type`, and a drift and diffusion as for torchsde.
-        constraint: A `Constraint`, or a function from `(batch, n)` to `(batch,)` or `(batch, p)`.
+        constraint: A `Constraint`, or a function of the states that returns `(batch, ...)`.
     """
 
     def __init__(self, sde: Any, constraint: Callable[..., Tensor]) -> None:
@@ -61,15 +65,22 @@ class IsotropicSDE(ManifoldSDE):
     def __init__(self, constraint: Callable[..., Tensor]) -> None:
         super().__init__(constraint, "diagonal", "stratonovich")
 
-    def strength(self) -> Tensor:
+    @property
+    def has_schedule(self) -> bool:
+        return False
+
+    def strength(self, t: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        strength = self.strength()
-        if strength.shape[-1:] not in ((), (1,), y.shape[1:]):
+        strength = self.strength(t)
+        sizes = zip(strength.shape[::-1], y.shape[::-1], strict=False)
+        if strength.dim() > y.dim() or any(own not in (1, size) for own, size in sizes):
             raise ValueError(
-                f"The noise strength has shape {tuple(strength.shape)}. Give one number, or one "
-                f"for each of the {y.shape[1]} coordinates."
+                f"The noise strength has shape {tuple(strength.shape)}, which does not broadcast "
+                f"to the states' {tuple(y.shape)}. Give one number, or one for each of the "
+                f"{y.shape[1:].numel()} coordinates in the shape {tuple(y.shape[1:])}. For a "
+                "matrix, write an SDE with noise_type='general'."
             )
         return strength.to(y.real).expand(y.shape)
 
@@ -80,28 +91,47 @@ class Diffusion(IsotropicSDE):
     Args:
         constraint: A `Constraint` or a plain function.
         drift: `drift(t, y)`, of the shape of `y`.
-        sigma: A number, one for each coordinate, or an `nn.Parameter`.
+        sigma: A number, or a tensor or `nn.Parameter` that broadcasts against `y`. For states
+            `(batch, N, 3)`, the shape `(3,)` gives one strength to each axis, `(N, 1)` one to
+            each site and `(batch, 1, 1)` one to each path. It multiplies the noise entry by
+            entry, and is never a matrix. A function or module `sigma(t)` that returns any of
+            these is a schedule.
     """
 
-    sigma: Tensor
+    sigma: Tensor | Schedule
 
     def __init__(
         self,
         constraint: Callable[..., Tensor],
         drift: Callable[[Tensor, Tensor], Tensor] | None = None,
-        sigma: Coefficient = 1.0,
+        sigma: Coefficient | Schedule = 1.0,
     ) -> None:
         super().__init__(constraint)
         if drift is not None:
             require_function_of_t_and_y(drift, "`drift`")
         self.drift = drift
-        hold(self, "sigma", sigma)
+        if callable(sigma):
+            _require_function_of_t(sigma)
+            self.sigma = sigma
+        else:
+            hold(self, "sigma", sigma)
+
+    @property
+    def has_schedule(self) -> bool:
+        return callable(self.sigma)
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         return torch.zeros_like(y) if self.drift is None else self.drift(t, y)
 
-    def strength(self) -> Tensor:
-        return self.sigma
+    def strength(self, t: Tensor | None = None) -> Tensor:
+        sigma = self.sigma
+        if not callable(sigma):
+            return sigma
+        if t is None:
+            raise ValueError("This noise strength depends on time: pass `t`.")
+        # A schedule that works in place must not move the solver's clock.
+        value = sigma(t.clone())
+        return value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
 
 
 class Langevin(IsotropicSDE):
@@ -109,8 +139,8 @@ class Langevin(IsotropicSDE):
 
     Args:
         constraint: A `Constraint` or a plain function.
-        potential: V(y), from `(batch, n)` to `(batch,)`.
-        temperature: T, a number or an `nn.Parameter`.
+        potential: V(y), of shape `(batch,)`.
+        temperature: T, a number, a tensor or an `nn.Parameter`, shaped like `Diffusion`'s `sigma`.
     """
 
     temperature: Tensor
@@ -130,12 +160,13 @@ class Langevin(IsotropicSDE):
             raise ValueError(f"`temperature` must not be negative, but is {temperature}.")
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        tape = record(lambda point: (self.potential(point),), y)
+        # The copy lets a potential work in place.
+        tape = record(lambda point: (self.potential(point.clone()),), y)
         energy = tape.outputs[0]
         if energy.shape not in ((len(y),), (len(y), 1)):
             raise ValueError(
                 f"The potential must return shape (batch,), but returned {tuple(energy.shape)}. "
-                "Reduce over the last dimension only, as in `.sum(-1)`."
+                "Reduce over every dimension but the first, as in `.flatten(1).sum(-1)`."
             )
         force = tape.vjp(torch.full_like(energy, -1))
         if force is None:
@@ -145,8 +176,20 @@ class Langevin(IsotropicSDE):
             )
         return force
 
-    def strength(self) -> Tensor:
+    def strength(self, t: Tensor | None = None) -> Tensor:
         return (2 * self.temperature).sqrt()
+
+
+def _require_function_of_t(schedule: Any) -> None:
+    try:
+        inspect.signature(getattr(schedule, "forward", schedule)).bind("t")
+    except ValueError:  # A built-in function may have no signature to read.
+        pass
+    except TypeError as error:
+        raise TypeError(
+            "A schedule `sigma` must be a function of t alone. For noise that depends on the "
+            "state, write an SDE with a method `g(t, y)`, and wrap it in `ConstrainedSDE`."
+        ) from error
 
 
 def sde_types(sde: Any) -> tuple[str, str]:

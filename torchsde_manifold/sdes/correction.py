@@ -1,0 +1,79 @@
+"""What cEP adds to the drift, so that it converges to the same process as the midpoint rules.
+
+With N = I − P and the columns bₖ of B, the Stratonovich drift needs ½ P Σₖ D(Pbₖ)[Pbₖ] more.
+That is ½ P (Σₖ Dbₖ[bₖ] − excess), where
+
+    excess = Σₖ Dbₖ[N bₖ] − DP[P bₖ] bₖ.
+
+The first sum undoes the Itô conversion, so an Itô drift only loses half of the excess.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..geometry.calculus import one_hot_like, record
+from ..geometry.linearization import dense_linearization
+from ..geometry.manifold import Manifold
+from .derivatives import RecordedDiffusion, total
+from .matrices import Matrix
+
+
+class Normals:
+    """The constraint's Jacobian J at a batch of points, with rows Jₐ and Hessians Hₐ."""
+
+    def __init__(self, manifold: Manifold, t: Tensor, y: Tensor, curved: bool) -> None:
+        def rows(x: Tensor) -> tuple[Tensor, Tensor]:
+            return manifold.level_set.jacobian(t, x)[::-1]
+
+        self._manifold, self._tape = manifold, record(rows, y) if curved else None
+        self.rows, self._value = self._tape.outputs if self._tape else rows(y)
+
+    def excess(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor:
+        """Σₐ (DB[Jₐ] + Hₐ P B) cₐ, with cₐ = Bᵀ J⁺ eₐ: one derivative of B for each constraint."""
+        assert self._tape is not None
+        here = dense_linearization(self._value, self.rows, self._manifold.plan)
+        weights = [matrix.transposed_times(here.solve(unit)) for unit in _units(self._value)]
+        moves = [here.tangent(matrix.times(weight)) for weight in weights]
+        bend = self._tape.vjp(torch.stack(moves, 1))
+        terms = [] if bend is None else [bend]
+        if recorded is not None:
+            changes = recorded.along(self.rows.unbind(1))
+            terms += [change.times(c) for change, c in zip(changes, weights, strict=True)]
+        return total(terms) if terms else torch.zeros_like(moves[0])
+
+    def span(self) -> Tensor:
+        """Rows (batch, p, n) that span the directions which P removes; redundant ones are zero."""
+        if not self._manifold.plan.redundant:
+            return self.rows
+        here = dense_linearization(self._value, self.rows, self._manifold.plan)
+        return torch.stack([here.solve(unit) for unit in _units(self._value)], 1)
+
+
+def suits_rows(manifold: Manifold, matrix: Matrix) -> bool:
+    """Whether `Normals.excess` applies, and takes no more derivatives than the columns would."""
+    return manifold.count <= matrix.channels and "tangent" not in manifold.level_set.overridden
+
+
+def turning(
+    manifold: Manifold, t: Tensor, y: Tensor, columns: Sequence[Tensor]
+) -> tuple[Tensor, list[Tensor]]:
+    """Σₖ DP[P bₖ] bₖ for any projector, and the P bₖ."""
+
+    def project(x: Tensor) -> tuple[Tensor]:
+        return (torch.stack([*map(manifold.projector(t, x), columns)]),)
+
+    # The columns were computed from `y`. A new name for it keeps them out of the derivative.
+    tape = record(project, y.view_as(y))
+    projected = list(tape.outputs[0].unbind())
+    changes = [tape.jvp(column) for column in projected]
+    terms = [change[k] for k, change in enumerate(changes) if change is not None]
+    return total(terms) if terms else torch.zeros_like(y), projected
+
+
+def _units(value: Tensor) -> list[Tensor]:
+    count = value.shape[1]
+    return (
+        [torch.ones_like(value)] if count == 1 else [one_hot_like(value, a) for a in range(count)]
+    )

@@ -1,0 +1,137 @@
+"""The KL rate ½|u|², where u is the shortest control that brings P B u nearest to P·gap.
+
+The normals are orthogonalised and never squared into a Gram matrix, and each column of B is judged
+against its own size. So nearly parallel constraints and very different noise strengths keep their
+digits. Everything is plain arithmetic, which a kernel can repeat.
+"""
+
+import torch
+from torch import Tensor
+
+from ..geometry.linearization import row_scales
+from .matrices import Diagonal, Matrix
+
+# A remainder this many roundings small, against what it was computed from, is taken for zero.
+_ROUNDINGS = 64
+
+
+def kl_rate(gap: Tensor, matrix: Matrix, normals: Tensor | None) -> Tensor:
+    """Of shape (batch,). `normals` has rows (batch, p, n), each independent of the rest or zero."""
+    if not matrix.channels:
+        return gap.new_zeros(len(gap))
+    if isinstance(matrix, Diagonal):
+        control = _diagonal_control(gap[:, None], matrix.values[:, None], normals)
+    else:
+        control = _general_control(gap[:, None], torch.stack(matrix.columns(), 1), normals)
+    return (control * control).sum((1, 2)) / 2
+
+
+def _diagonal_control(gap: Tensor, g: Tensor, normals: Tensor | None) -> Tensor:
+    """The shortest (gap + a normal vector) / g."""
+    silent = g == 0
+    if _may_hold(silent):
+        if normals is not None:
+            gap, normals = _cancel_where_silent(gap, normals, silent.to(g.dtype))
+        g = g.masked_fill(silent, torch.inf)
+    return gap / g if normals is None else _without(gap / g, _orthonormal(normals / g))
+
+
+def _cancel_where_silent(gap: Tensor, normals: Tensor, silent: Tensor) -> tuple[Tensor, Tensor]:
+    """Spend normals on cancelling the gap where there is no noise. Returns the others too."""
+    normals = normals / row_scales(normals)
+    choice, _ = _pivots(normals * silent, _rounding(normals), normals.shape[1])
+    spent = _orthonormal(choice @ normals, silent)
+    others = normals * (1 - choice.sum(1))[:, :, None]
+    return _without(gap, spent, silent), _without(others, spent, silent)
+
+
+def _general_control(gap: Tensor, columns: Tensor, normals: Tensor | None) -> Tensor:
+    """A vector as long as the control, from an orthonormal basis of what the noise can reach."""
+    floor, most = _rounding(columns), min(columns.shape[1:])
+    if normals is not None:
+        basis = _orthonormal(normals)
+        gap, columns = _without(gap, basis), _without(columns, basis)
+        floor = floor / _smallest_sine(normals, basis)
+    choice, alive = _pivots(columns, floor, most)
+    reached = _orthonormal(choice @ columns)
+    effect = reached @ columns.mT
+    # The rounding that a strong column leaves behind would swamp a weak one.
+    effect = effect - effect.detach() * (1 - alive)
+    scales = row_scales(effect)
+    effect, target = effect / scales, reached @ gap.mT / scales
+    # The control is a combination of the rows of `effect`, and each of those fixes one component.
+    keep = torch.cat([torch.ones_like(effect[:, :1]), torch.zeros_like(target[:, :1])], 2)
+    return _orthonormal(torch.cat([effect, target], 2), keep)[:, :, -1:]
+
+
+@torch.no_grad()
+def _pivots(rows: Tensor, floor: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Pick up to `most` rows, each time the one that adds most to the span of the earlier ones.
+
+    Returns:
+        For each turn a row that marks the pick, if there was one; and one that marks all rows whose
+        remainder was above their `floor`. Both have shape (batch, most, rows).
+    """
+    choices, alives, alive = [], [], torch.ones_like(floor)
+    for turn in range(most):
+        sizes = rows.abs().amax(2, keepdim=True)
+        alive = alive * (sizes > floor)
+        sizes = sizes * alive
+        best = alive * (sizes == sizes.amax(1, keepdim=True))
+        pick = best * (best.cumsum(1) == 1)
+        choices.append(pick)
+        alives.append(alive)
+        if turn + 1 < most:
+            rows, alive = _without(rows, _orthonormal(pick.mT @ rows)), alive - pick
+    return torch.cat(choices, 2).mT, torch.cat(alives, 2).mT
+
+
+def _orthonormal(rows: Tensor, keep: Tensor | None = None) -> Tensor:
+    """Gram–Schmidt in the coordinates where `keep` is one. The others follow; zero rows stay."""
+    rows = rows / row_scales(rows if keep is None else rows * keep)
+    once = _sweep(rows, keep)
+    return once if rows.shape[1] == 1 else _sweep(once, keep)
+
+
+def _sweep(rows: Tensor, keep: Tensor | None) -> Tensor:
+    """By halves, so that autograd keeps few copies of the rows."""
+    if rows.shape[1] == 1:
+        square = _products(rows, rows, keep)
+        return rows * square.masked_fill(square == 0, torch.inf).rsqrt()
+    half = rows.shape[1] // 2
+    first = _sweep(rows[:, :half], keep)
+    return torch.cat([first, _sweep(_without_once(rows[:, half:], first, keep), keep)], 1)
+
+
+def _without(rows: Tensor, basis: Tensor, keep: Tensor | None = None) -> Tensor:
+    """The second pass removes the rounding of the first, which matters if little is left."""
+    return _without_once(_without_once(rows, basis, keep), basis, keep)
+
+
+def _without_once(rows: Tensor, basis: Tensor, keep: Tensor | None) -> Tensor:
+    parts = _products(rows, basis, keep)
+    return (
+        torch.addcmul(rows, parts, basis, value=-1) if basis.shape[1] == 1 else rows - parts @ basis
+    )
+
+
+def _products(rows: Tensor, basis: Tensor, keep: Tensor | None) -> Tensor:
+    basis = basis if keep is None else basis * keep
+    return (rows * basis).sum(2, keepdim=True) if basis.shape[1] == 1 else rows @ basis.mT
+
+
+@torch.no_grad()
+def _smallest_sine(normals: Tensor, basis: Tensor) -> Tensor:
+    """Rounding tilts the span of the normals by its own size over this."""
+    lengths = torch.linalg.vector_norm(normals, dim=2, keepdim=True)
+    sines = (normals * basis).sum(2, keepdim=True) / lengths
+    return torch.where(lengths > 0, sines, 1.0).amin(1, keepdim=True)
+
+
+def _rounding(rows: Tensor) -> Tensor:
+    return _ROUNDINGS * torch.finfo(rows.dtype).eps * rows.detach().abs().amax(2, keepdim=True)
+
+
+def _may_hold(mask: Tensor) -> bool:
+    """False only where looking costs nothing: not in a trace, nor on a device that must wait."""
+    return type(mask) is not Tensor or not mask.is_cpu or bool(mask.any())

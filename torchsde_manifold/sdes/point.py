@@ -1,0 +1,92 @@
+"""An equation at one time and one batch of states."""
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from ..geometry.manifold import Manifold
+from .correction import Normals, suits_rows, turning
+from .derivatives import RecordedDiffusion
+from .kl import kl_rate
+from .matrices import Matrix
+
+if TYPE_CHECKING:
+    from .equation import Equation
+
+
+class Point:
+    """Evaluates f and g once, provided that coefficients are asked for before the KL rate.
+
+    A derivative that is needed only for a step is not prepared for the rate alone.
+    """
+
+    def __init__(self, equation: "Equation", t: Tensor, y: Tensor, manifold: Manifold) -> None:
+        self._equation, self.t, self.y, self._manifold = equation, t, y, manifold
+        self._terms: tuple[Tensor, Matrix] | None = None
+        self._recorded: RecordedDiffusion | None = None
+        self._normals: Normals | None = None
+
+    def coefficients(self, dw: Tensor) -> tuple[Tensor, Tensor]:
+        """The Stratonovich drift a, and B·dw."""
+        if not self._equation.is_ito:
+            return self._as_written(dw)
+        return self._equation.converted(self._record(), dw)
+
+    def euler_coefficients(self, dw: Tensor, corrected: bool) -> tuple[Tensor, Tensor]:
+        """The drift that cEP projects, with its correction if `corrected`, and B·dw."""
+        equation = self._equation
+        if not corrected or equation.is_isotropic:
+            return self.coefficients(dw)
+        if not self._manifold.count and (equation.is_ito or equation.functions.ready):
+            return self._as_written(dw)
+        recorded = None if equation.functions.ready else self._record()
+        drift, matrix = self._evaluate()
+        change = self._correction(
+            matrix, None if recorded is None or recorded.is_constant else recorded
+        )
+        if change is not None:
+            drift = drift.add(change, alpha=equation.direction / 2)
+        return drift, matrix.times(dw)
+
+    def kl_rate(self) -> Tensor:
+        """½|u|² with u = (PB)⁺P(f − h), of shape (batch,). The Itô terms of f and h cancel."""
+        drift, matrix = self._evaluate()
+        gap = drift - self._equation.functions.prior_drift(self.t, self.y)
+        if not self._manifold.count:
+            return kl_rate(gap, matrix, None)
+        normals = self._normals or Normals(self._manifold, self.t, self.y, curved=False)
+        return kl_rate(gap, matrix, normals.span())
+
+    def _correction(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor | None:
+        """Twice what the drift, as it is written, gains. `recorded` is None for a constant B."""
+        manifold, is_ito = self._manifold, self._equation.is_ito
+        if not manifold.count:
+            return None if recorded is None else recorded.along_itself()
+        if suits_rows(manifold, matrix):
+            self._normals = Normals(manifold, self.t, self.y, curved=True)
+            excess = self._normals.excess(matrix, recorded)
+            return -excess if is_ito or recorded is None else recorded.along_itself() - excess
+        columns = matrix.columns()
+        turn, moves = turning(manifold, self.t, self.y, columns)
+        if recorded is None:
+            return turn
+        if is_ito:
+            moves = [move - column for move, column in zip(moves, columns, strict=True)]
+        return turn + recorded.along_columns(moves)
+
+    def _as_written(self, dw: Tensor) -> tuple[Tensor, Tensor]:
+        functions = self._equation.functions
+        if self._terms is None and functions.has_product:
+            return functions.drift_and_product(self.t, self.y, dw)
+        drift, matrix = self._evaluate()
+        return drift, matrix.times(dw)
+
+    def _evaluate(self) -> tuple[Tensor, Matrix]:
+        self._terms = self._terms or self._equation.evaluate(self.t, self.y)
+        return self._terms
+
+    def _record(self) -> RecordedDiffusion:
+        if self._recorded is None:
+            self._recorded = self._equation.record(self.t, self.y)
+            self._terms = self._recorded.drift, self._recorded.matrix
+        return self._recorded
