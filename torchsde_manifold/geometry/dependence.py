@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-Indices = NDArray[np.int64]
+from .tables import Indices, distinct, ranges
 
 # Sets of a larger mean size than this are as good as dense, and would cost quadratic time.
 _LARGEST_MEAN_SET = 64
@@ -22,17 +21,6 @@ _LARGEST_MEAN_SET = 64
 
 class UnprovableError(Exception):
     """The pattern is dense, or may change from one call to the next."""
-
-
-def distinct(keys: Indices) -> Indices:
-    """`np.unique`, in linear time for keys that are nearly in order."""
-    keys = np.sort(keys, kind="stable")
-    return keys[np.concatenate([[True], keys[1:] != keys[:-1]])[: len(keys)]]
-
-
-def ranges(starts: Indices, sizes: Indices) -> Indices:
-    """The ranges of these starts and sizes, one after the other."""
-    return np.arange(sizes.sum()) + np.repeat(starts + sizes - sizes.cumsum(), sizes)
 
 
 class Sets:

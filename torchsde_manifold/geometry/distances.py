@@ -1,36 +1,33 @@
 """Points held at fixed distances: chains, rings and molecules."""
 
-from collections import defaultdict
+from collections import namedtuple
 from collections.abc import Sequence
-from itertools import combinations
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .built_in import BuiltIn
 from .coefficients import Coefficient, hold
-from .constraint import Constraint
 from .linearization import Linearization, RowPlan
-from .sparse import Round, SparseFactor, plan_elimination
+from .sparse import Elimination, SparseFactor, add_at, paths_first, paths_last, summed
+from .tables import Indices, Tables, pairs_within, slice_if_regular, take
+
+# Pickles of earlier versions name this class.
+_Topology = namedtuple("_Topology", "tails heads first second signs rounds")
 
 
-class _Topology(NamedTuple):
-    tails: Tensor
-    heads: Tensor
-    # Two bonds that share a point give a link of JJᵀ. Its sign is + if they share the same end.
-    first: Tensor
-    second: Tensor
-    signs: Tensor
-    rounds: list[Round]
-
-
-class FixedDistances(Constraint):
+class FixedDistances(BuiltIn):
     """|xᵢ − xⱼ|² = length² for each pair (i, j). Time and memory follow the bonds' sparsity.
+
+    A state has shape `(points, dim)`, or is that flattened to one vector. Axes before those are
+    independent copies.
 
     Args:
         pairs: The bonds, as pairs of point indices.
         lengths: One length for all bonds, or one for each.
-        dim: Coordinates per point. The state is `points.flatten(1)`.
+        dim: Coordinates per point.
     """
 
     lengths: Tensor
@@ -39,7 +36,7 @@ class FixedDistances(Constraint):
         self, pairs: Sequence[Sequence[int]] | Tensor, lengths: Coefficient, dim: int = 3
     ) -> None:
         super().__init__()
-        table = torch.as_tensor(pairs)
+        table = torch.as_tensor(pairs, device="cpu")
         if table.dim() != 2 or table.shape[1] != 2 or table.is_floating_point() or not len(table):
             raise ValueError("`pairs` must be a non-empty list of integer pairs (i, j).")
         bonds: list[list[int]] = table.tolist()
@@ -56,73 +53,91 @@ class FixedDistances(Constraint):
             )
         self.dim = dim
         self._points = int(table.max()) + 1
-        topology = _topology(bonds)
-        self._topologies = {topology.tails.device: topology}
+        self._graph = _BondGraph(np.array(bonds)).to(self.lengths.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        former = state.pop("_topologies", None)
+        super().__setstate__(state)
+        if former is not None:
+            tails, heads, *_ = next(iter(former.values()))
+            bonds = np.array([tails.tolist(), heads.tolist()]).T
+            self._graph = _BondGraph(bonds).to(self.lengths.device)
 
     def forward(self, y: Tensor) -> Tensor:
-        if y.shape[-1] % self.dim or y.shape[-1] < self._points * self.dim:
+        fits = y.shape[-1] % self.dim == 0
+        points = y if self._axes(y.shape) == 2 or not fits else y.unflatten(-1, (-1, self.dim))
+        if not fits or points.shape[-2] < self._points:
             raise ValueError(
                 f"FixedDistances needs at least {self._points} points of {self.dim} coordinates "
-                f"each, flattened to one vector, but the state has shape {tuple(y.shape)}."
+                f"each, as a matrix or flattened to one vector, but the state has shape "
+                f"{tuple(y.shape)}."
             )
-        tails, heads = self._ends(y)
-        return (heads - tails).square().sum(-1) - self.lengths.to(y).square()
+        tails, heads = self._graph.on(y.device).ends(points, -2)
+        bonds = heads - tails
+        return (bonds * bonds).sum(-1) - self.lengths.to(y).square()
 
-    def _linearize(self, y: Tensor, t: Tensor | None, plan: RowPlan) -> Linearization:
-        return _Bonds(self, y, self._evaluate(y, t))
+    def _axes(self, shape: Sequence[int]) -> int:
+        return 2 if len(shape) > 1 and shape[-1] == self.dim else 1
 
-    def _ends(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        points, topology = y.unflatten(-1, (-1, self.dim)), self._topology(y.device)
-        return points.index_select(-2, topology.tails), points.index_select(-2, topology.heads)
+    def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
+        return _Bonds(self._graph.on(y.device), y, value, self.dim)
 
-    def _topology(self, device: torch.device) -> _Topology:
-        if device not in self._topologies:
-            *indices, rounds = next(iter(self._topologies.values()))
-            moved = [Round(*(index.to(device) for index in step)) for step in rounds]
-            self._topologies[device] = _Topology._make([*(x.to(device) for x in indices), moved])
-        return self._topologies[device]
+
+class _BondGraph(Tables):
+    """Two bonds that share a point give a term of JJᵀ, with the sign + if it is the same end."""
+
+    tails: Tensor
+    heads: Tensor
+    signs: Tensor
+    # These are slices for a chain.
+    tail_reader: Tensor | slice
+    head_reader: Tensor | slice
+    first: Tensor | slice
+    second: Tensor | slice
+
+    def __init__(self, bonds: Indices) -> None:
+        super().__init__()
+        tails, heads = bonds.T
+        one, other = pairs_within(bonds.ravel())
+        (first, end), (second, other_end) = (np.divmod(x[one != other], 2) for x in (one, other))
+        self.hold(tails=tails, heads=heads, signs=np.where(end == other_end, 1, -1)[:, None])
+        readers = {"tail_reader": tails, "head_reader": heads, "first": first, "second": second}
+        self.hold(**{name: slice_if_regular(index) for name, index in readers.items()})
+        own = np.arange(len(bonds))
+        self.elimination = Elimination(
+            len(bonds), np.concatenate([own, first]), np.concatenate([own, second])
+        )
+
+    def ends(self, points: Tensor, dim: int = 0) -> tuple[Tensor, Tensor]:
+        return take(points, self.tail_reader, dim), take(points, self.head_reader, dim)
 
 
 class _Bonds(Linearization):
-    def __init__(self, owner: FixedDistances, y: Tensor, value: Tensor) -> None:
-        self.value, self._owner, self._size = value, owner, y.shape[1]
-        self._topology = topology = owner._topology(y.device)
-        tails, heads = owner._ends(y)
-        self._pull = pull = 2 * (heads - tails)
-        overlap = pull.index_select(1, topology.first) * pull.index_select(1, topology.second)
-        self._factor = SparseFactor(
-            topology.rounds, 2 * pull.square().sum(-1), overlap.sum(-1) * topology.signs
-        )
+    """A row is twice its bond at the head, and minus that at the tail. The factor is of JJᵀ/4."""
+
+    def __init__(self, graph: _BondGraph, y: Tensor, value: Tensor, dim: int) -> None:
+        self.value, self._graph, self._shape = value, graph, (y.shape[-1] // dim, dim)
+        tails, heads = self._ends(y)
+        self._bonds = bonds = heads - tails
+        overlaps = (take(bonds, graph.first) * take(bonds, graph.second)).sum(1)
+        terms = torch.cat([2 * (bonds * bonds).sum(1), overlaps * graph.signs])
+        self._factor = SparseFactor(graph.elimination, terms)
 
     def apply(self, v: Tensor) -> Tensor:
-        tails, heads = self._owner._ends(v)
-        return (self._pull * (heads - tails)).sum(-1)
+        tails, heads = self._ends(v)
+        return paths_first(2 * (self._bonds * (heads - tails)).sum(1), v)
 
     def solve(self, r: Tensor) -> Tensor:
-        forces = self._pull * self._factor.solve(r)[:, :, None]
-        moves = forces.new_zeros(len(r), self._size // self._owner.dim, self._owner.dim)
-        moves = moves.index_add(1, self._topology.heads, forces)
-        return moves.index_add(1, self._topology.tails, -forces).flatten(1)
+        forces = self._bonds * self._factor.solve(paths_last(r) / 2)[:, None]
+        moves = summed(forces, self._graph.heads, self._shape[0])
+        return paths_first(add_at(moves, self._graph.tails, forces, -1), r)
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
-        tails, heads = self._owner._ends(sizes)
-        return (self._pull.abs() * (heads + tails)).sum(-1)
+        tails, heads = self._ends(sizes)
+        return paths_first(2 * (self._bonds.abs() * (heads + tails)).sum(1), sizes)
 
     def has_dependent_rows(self) -> bool:
         return self._factor.is_singular()
 
-
-def _topology(bonds: list[list[int]]) -> _Topology:
-    meeting = defaultdict(list)
-    for index, (tail, head) in enumerate(bonds):
-        meeting[tail].append((index, -1))
-        meeting[head].append((index, 1))
-    links = [
-        (a, b, end_a * end_b)
-        for ends in meeting.values()
-        for (a, end_a), (b, end_b) in combinations(ends, 2)
-    ]
-    tails, heads = torch.tensor(bonds).T.contiguous()
-    first, second, signs = torch.tensor(links, dtype=torch.int64).reshape(-1, 3).T.contiguous()
-    rounds = plan_elimination(len(bonds), [(a, b) for a, b, _ in links])
-    return _Topology(tails, heads, first, second, signs, rounds)
+    def _ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._graph.ends(paths_last(x, *self._shape))

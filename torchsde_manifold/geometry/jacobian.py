@@ -1,6 +1,8 @@
 """The Jacobian of a function from (batch, n) to (batch, p), of which nothing else is known."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +10,8 @@ from torch import Tensor
 from .calculus import one_hot_like, record
 from .linearization import Linearization, OneRow, RowPlan, dense_linearization
 from .memory import require_memory
+from .pattern import is_ordinary, jacobian_pattern
+from .structure import Blocks, Network, find_structure
 
 Function = Callable[[Tensor], Tensor]
 
@@ -16,18 +20,41 @@ DETACHED = (
     "with torch operations only (no NumPy, `.detach()`, `.item()`, `torch.tensor(...)` or "
     "`torch.no_grad()`), or subclass `Constraint` and override `jacobian`."
 )
+# Below these sizes the dense Jacobian is about as quick, and a proof would slow a short solve.
+_FEWEST_ROWS, _FEWEST_COORDINATES = 4, 12
+_PROOF_PATHS = 3
 
 
 def plan_function(
     function: Callable[..., Tensor], t: Tensor | None, y: Tensor, plan: RowPlan
 ) -> RowPlan:
-    """`plan`, with what else holds for `function(t, y)` throughout a solve from `y`."""
-    return plan
+    """`plan`, with the structure that `function(t, y)` is proved to have for every t and y."""
+    if y.shape[1] < _FEWEST_COORDINATES or not is_ordinary(y):
+        return plan
+    t, y, count = _few_paths(function, t, y)
+    if count < _FEWEST_ROWS:
+        return plan
+    pattern = jacobian_pattern(lambda y, t: function(t, y), y, t)
+    return replace(plan, pattern=pattern and find_structure(pattern))
+
+
+@torch.no_grad()
+def _few_paths(
+    function: Callable[..., Tensor], t: Tensor | None, y: Tensor
+) -> tuple[Tensor | None, Tensor, int]:
+    """As few paths as `function` takes, and its number of rows."""
+    few, times = y[:_PROOF_PATHS], t[:_PROOF_PATHS] if t is not None and t.dim() else t
+    with suppress(Exception):  # With per-path tensors it needs them all.
+        return times, few, function(times, few).shape[1]
+    return t, y, function(t, y).shape[1]
 
 
 def linearize_function(function: Function, y: Tensor, plan: RowPlan) -> Linearization:
+    if plan.pattern is not None and (form := plan.pattern.form(plan)) is not None:
+        form = form.on(y.device)
+        return form.linearize(*_rows(function, y, form), plan)
     value, rows = _rows(function, y)
-    if len(rows) == 1:
+    if len(rows) == 1 and not plan.redundant:
         return OneRow(value, rows[0], plan)
     return dense_linearization(value, _stack(rows, y), plan)
 
@@ -38,15 +65,24 @@ def dense_jacobian(function: Function, y: Tensor) -> tuple[Tensor, Tensor]:
     return value, _stack(rows, y)
 
 
-def _rows(function: Function, y: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _rows(
+    function: Function, y: Tensor, form: Blocks | Network | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """The value, and the gradient of each row, or with a `form` of the sum of each colour."""
     tape = record(lambda point: (function(point),), y)
     value = tape.outputs[0]
-    count = value.shape[1]
-    _require_dense_memory(y, count)
+    if form is None:
+        _require_dense_memory(y, value.shape[1])
+    passes = value.shape[1] if form is None else form.passes
     rows = []
-    for index in range(count):
-        row = tape.vjp(torch.ones_like(value) if count == 1 else one_hot_like(value, index))
-        if row is None:
+    for index in range(passes):
+        if passes == 1:
+            seed = torch.ones_like(value)
+        elif form is None:
+            seed = one_hot_like(value, index)
+        else:
+            seed = torch.ones_like(value) * (form.colours == index)
+        if (row := tape.vjp(seed)) is None:
             raise ValueError(DETACHED)
         rows.append(row)
     return value, rows
@@ -65,5 +101,6 @@ def _require_dense_memory(y: Tensor, count: int) -> None:
             y.device,
             f"The dense Jacobian of {count} constraints on {y.shape[1]} coordinates for "
             f"{y.shape[0]} paths",
-            "Use a smaller batch, or a built-in with structure: `FixedDistances` or `Stiefel`.",
+            "No sparse structure was found in it (see 'Many bodies' in the manual). Use a smaller "
+            "batch, or a built-in with structure: `FixedDistances` or `Stiefel`.",
         )

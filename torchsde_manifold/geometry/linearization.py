@@ -2,9 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from .structure import Structure
 
 
 @dataclass(frozen=True)
@@ -15,11 +20,13 @@ class RowPlan:
         rescale: Bring each row to size one first, since its square could overflow or vanish.
         keep: Use only these rows; the others repeat them.
         rank: Pick this many independent rows, anew at each point.
+        pattern: The structure of a sparse Jacobian. `keep` and `rank` then count within a block.
     """
 
     rescale: bool = True
     keep: tuple[int, ...] | None = None
     rank: int | None = None
+    pattern: "Structure | None" = None
 
     @property
     def redundant(self) -> bool:
@@ -27,7 +34,7 @@ class RowPlan:
 
 
 class Linearization(ABC):
-    """States have shape (batch, n); values of the constraint have shape (batch, p)."""
+    """States have shape (..., n), and values of the constraint (..., p)."""
 
     value: Tensor
 
@@ -46,6 +53,10 @@ class Linearization(ABC):
     def has_dependent_rows(self) -> bool:
         return False
 
+    def jacobians(self) -> Tensor:
+        """J, or its independent blocks, as (batch, ..., rows, columns). Needs a redundant plan."""
+        raise NotImplementedError
+
     def tangent(self, v: Tensor) -> Tensor:
         """P v = v − J⁺J v."""
         return v - self.solve(self.apply(v))
@@ -56,11 +67,11 @@ class Linearization(ABC):
 
 
 def dense_linearization(value: Tensor, jacobian: Tensor, plan: RowPlan) -> Linearization:
-    """The linearization for a Jacobian of shape (batch, p, n)."""
-    if value.shape[1] == 0:
-        return _NoRows(value, jacobian.shape[2])
-    if value.shape[1] == 1:
-        return OneRow(value, jacobian.squeeze(1), plan)
+    """The linearization for a Jacobian of shape (..., p, n)."""
+    if value.shape[-1] == 0:
+        return _NoRows(value, jacobian.shape[-1])
+    if value.shape[-1] == 1 and not plan.redundant:
+        return OneRow(value, jacobian.squeeze(-2), plan)
     return _ManyRows(value, jacobian, plan)
 
 
@@ -72,7 +83,7 @@ class _NoRows(Linearization):
         return self.value
 
     def solve(self, r: Tensor) -> Tensor:
-        return r.new_zeros(len(r), self._size)
+        return r.new_zeros(*r.shape[:-1], self._size)
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
         return self.value
@@ -93,36 +104,51 @@ class OneRow(Linearization):
     def sensitivity(self, sizes: Tensor) -> Tensor:
         return dot(self._gradient.abs(), sizes)
 
+    def has_dependent_rows(self) -> bool:
+        # The row of one block among many can vanish, as a hinge's does, and leave a manifold.
+        return self._slope.dim() > 2 and bool((self._slope == 0).any())
+
 
 class _ManyRows(Linearization):
     def __init__(self, value: Tensor, jacobian: Tensor, plan: RowPlan) -> None:
-        self.value, self._jacobian = value, jacobian
-        self._keep = None if plan.keep is None else list(plan.keep)
-        rows = jacobian if self._keep is None else jacobian[:, self._keep]
+        self.value, self._jacobian, self._keep = value, jacobian, plan.keep
+        rows = _kept(jacobian, plan.keep, -2)
         self._weights = None
         if plan.rescale or plan.rank is not None:
             scales = row_scales(rows)
             rows, self._weights = rows / scales, 1 / scales.squeeze(-1)
         gram = rows @ rows.mT
         if plan.rank is not None:
-            chosen = independent_rows(gram.detach(), scales.squeeze(-1), plan.rank)
+            most = min(plan.rank, *rows.shape[-2:])
+            chosen = independent_rows(gram.detach(), scales.squeeze(-1), most)
             self._weights = chosen / scales.squeeze(-1)
-            gram = gram * (chosen[:, :, None] * chosen[:, None, :]) + torch.diag_embed(1 - chosen)
+            gram = gram * _outer(chosen) + torch.diag_embed(1 - chosen)
         self._rows, self._gram = rows, GramFactor(gram)
 
     def apply(self, v: Tensor) -> Tensor:
-        return (self._jacobian @ v[:, :, None]).squeeze(-1)
+        return (self._jacobian @ v[..., None]).squeeze(-1)
 
     def solve(self, r: Tensor) -> Tensor:
-        r = r if self._keep is None else r[:, self._keep]
+        r = _kept(r, self._keep, -1)
         r = r if self._weights is None else r * self._weights
-        return (self._gram.solve(r)[:, None, :] @ self._rows).squeeze(1)
+        return (self._gram.solve(r)[..., None, :] @ self._rows).squeeze(-2)
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
-        return (self._jacobian.abs() @ sizes[:, :, None]).squeeze(-1)
+        return (self._jacobian.abs() @ sizes[..., None]).squeeze(-1)
 
     def has_dependent_rows(self) -> bool:
         return self._gram.is_singular()
+
+    def jacobians(self) -> Tensor:
+        return self._jacobian
+
+
+def _kept(x: Tensor, keep: tuple[int, ...] | None, dim: int) -> Tensor:
+    """Slices spare a device the copy of an index tensor."""
+    if keep is None:
+        return x
+    runs = ([row for _, row in run] for _, run in groupby(enumerate(keep), lambda k: k[1] - k[0]))
+    return torch.cat([x.narrow(dim, run[0], len(run)) for run in runs], dim)
 
 
 class GramFactor:
@@ -131,17 +157,16 @@ class GramFactor:
     def __init__(self, gram: Tensor) -> None:
         self._gram = gram
         self._factor, info = torch.linalg.cholesky_ex(gram)
-        self._failed = (info != 0)[:, None]
+        self._failed = (info != 0)[..., None]
 
     def solve(self, r: Tensor) -> Tensor:
-        solution = torch.cholesky_solve(r[:, :, None], self._factor).squeeze(-1)
+        solution = torch.cholesky_solve(r[..., None], self._factor).squeeze(-1)
         return solution.masked_fill(self._failed, torch.nan)
 
     def is_singular(self) -> bool:
-        diagonal = self._gram.diagonal(dim1=1, dim2=2)
-        pivots = self._factor.diagonal(dim1=1, dim2=2).square()
+        diagonal, pivots = diagonal_of(self._gram), diagonal_of(self._factor).square()
         weak = self._failed | (pivots <= dependence_threshold(pivots.dtype) * diagonal)
-        return bool((weak & diagonal.isfinite().all(1, keepdim=True)).any())
+        return bool((weak & diagonal.isfinite().all(-1, keepdim=True)).any())
 
 
 def independent_rows(gram: Tensor, strength: Tensor, most: int) -> Tensor:
@@ -150,22 +175,29 @@ def independent_rows(gram: Tensor, strength: Tensor, most: int) -> Tensor:
     Of the rows that add a clearly new direction the strongest wins: a row whose gradient nearly
     vanishes points nowhere in particular.
     """
-    lengths = gram.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(gram.dtype).tiny)
+    lengths = diagonal_of(gram).clamp_min(torch.finfo(gram.dtype).tiny)
     chosen = torch.zeros_like(lengths)
     for _ in range(most):
-        novelty = gram.diagonal(dim1=1, dim2=2) / lengths
-        eligible = (novelty >= novelty.amax(1, keepdim=True) / 4) & (
+        novelty = diagonal_of(gram) / lengths
+        eligible = (novelty >= novelty.amax(-1, keepdim=True) / 4) & (
             novelty > dependence_threshold(gram.dtype)
         )
         score = torch.where(eligible, novelty * strength, 0.0)
-        best = (eligible & (score == score.amax(1, keepdim=True))).to(gram.dtype)
-        pick = torch.where(best.cumsum(1) == 1, best, 0.0)
-        column = (gram @ pick[:, :, None]).squeeze(-1)
+        best = (eligible & (score == score.amax(-1, keepdim=True))).to(gram.dtype)
+        pick = torch.where(best.cumsum(-1) == 1, best, 0.0)
+        column = (gram @ pick[..., None]).squeeze(-1)
         pivot = dot(column, pick)
-        column = column * torch.where(pivot > 0, pivot.rsqrt(), 0.0)
-        gram = gram - column[:, :, None] * column[:, None, :]
+        gram = gram - _outer(column * torch.where(pivot > 0, pivot.rsqrt(), 0.0))
         chosen = chosen + pick
     return chosen
+
+
+def diagonal_of(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
+
+
+def _outer(v: Tensor) -> Tensor:
+    return v[..., :, None] * v[..., None, :]
 
 
 def dependence_threshold(dtype: torch.dtype) -> float:

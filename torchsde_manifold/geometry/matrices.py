@@ -1,20 +1,31 @@
 """Matrices with orthonormal columns, handled in matrix form."""
 
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .coefficients import require_size
-from .constraint import Constraint
-from .linearization import GramFactor, Linearization, RowPlan
+from .built_in import BuiltIn
+from .linearization import GramFactor, Linearization, RowPlan, diagonal_of
+from .pattern import is_ordinary
+from .tables import Tables
 
 # Up to this many columns the Lyapunov equation is solved entry by entry, which fuses.
 _FEW_COLUMNS = 4
+# An iteration that shrinks its error by less than this factor takes longer than `eigh`.
+_SLOWEST_RATE = 0.35
+# Each further iteration makes one more order of derivative exact.
+_EXACT_ORDERS = 3
 
 
-class Stiefel(Constraint):
-    """XᵀX = I for an n×k matrix X, stored row by row in n·k coordinates.
+class Stiefel(BuiltIn):
+    """XᵀX = I for an n×k matrix X, or XᴴX = I for a complex one.
 
-    The values are the k(k+1)/2 entries of XᵀX − I on and above the diagonal.
+    A state has shape `(n, k)`, or is that flattened row by row. Axes before those are independent
+    copies. The values are the k(k+1)/2 entries of XᵀX − I on and above the diagonal. For a complex
+    state they are the real parts of those entries, and then the imaginary parts above the diagonal.
     """
 
     def __init__(self, n: int, k: int) -> None:
@@ -22,42 +33,58 @@ class Stiefel(Constraint):
         if not (isinstance(n, int) and isinstance(k, int) and 1 <= k <= n):
             raise ValueError(f"Expected whole numbers with 1 <= k <= n, but got n={n}, k={k}.")
         self.n, self.k = n, k
-        pairs = [(i, j) for i in range(k) for j in range(i, k)]
-        position = {pair: index for index, pair in enumerate(pairs)}
-        self._upper = torch.tensor([i * k + j for i, j in pairs])
-        self._mirror = torch.tensor(
-            [position[min(i, j), max(i, j)] for i in range(k) for j in range(k)]
-        )
-        self._lyapunov_terms = _lyapunov_terms(pairs, k) if k <= _FEW_COLUMNS else None
+        self._triangle = _Triangle(k)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        former = [state.pop(name, None) for name in ("_upper", "_mirror", "_lyapunov_terms")]
+        super().__setstate__(state)
+        if former[0] is not None:
+            self._triangle = _Triangle(self.k)
 
     def forward(self, y: Tensor) -> Tensor:
-        require_size(self, y, self.n * self.k)
-        matrix = self._matrix(y)
-        identity = torch.eye(self.k, dtype=y.dtype, device=y.device)
-        return self._pack(matrix.mT @ matrix - identity)
+        matrix, triangle = self._matrix(y), self._triangle.on(y.device)
+        gap = matrix.mH @ matrix - torch.eye(self.k, dtype=y.dtype, device=y.device)
+        if not y.is_complex():
+            return triangle.pack(gap)
+        imaginary = gap.imag.flatten(-2).index_select(-1, triangle.above)
+        return torch.cat([triangle.pack(gap.real), imaginary], -1)
 
     def extra_repr(self) -> str:
         return f"n={self.n}, k={self.k}"
 
-    def _linearize(self, y: Tensor, t: Tensor | None, plan: RowPlan) -> Linearization:
-        return _Frames(self, y, self._evaluate(y, t))
+    def _axes(self, shape: Sequence[int]) -> int:
+        return 2 if self.n > 1 and tuple(shape[-2:]) == (self.n, self.k) else 1
+
+    def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
+        return _Frames(self._triangle.on(y.device), self._matrix(y), value)
 
     def _matrix(self, y: Tensor) -> Tensor:
-        return y.reshape(*y.shape[:-1], self.n, self.k)
-
-    def _pack(self, symmetric: Tensor) -> Tensor:
-        return symmetric.flatten(-2).index_select(-1, self._upper.to(symmetric.device))
-
-    def _unpack(self, entries: Tensor) -> Tensor:
-        full = entries.index_select(1, self._mirror.to(entries.device))
-        return full.reshape(-1, self.k, self.k)
+        if y.shape[-1] == self.n * self.k:
+            return y.unflatten(-1, (self.n, self.k))
+        if self._axes(y.shape) != 2:
+            raise ValueError(
+                f"This {type(self).__name__} needs states of shape ({self.n}, {self.k}) or of "
+                f"{self.n * self.k} coordinates, but got shape {tuple(y.shape)}. Use "
+                "`.on(indices)` to constrain a part of the state."
+            )
+        return y
 
 
 class SpecialOrthogonal(Stiefel):
-    """Rotations: n×n matrices with XᵀX = I and det X = +1, stored row by row."""
+    """Rotations: real n×n matrices with XᵀX = I and det X = +1, shaped as for `Stiefel`.
+
+    `project` gives the nearest rotation.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(n, n)
+
+    def forward(self, y: Tensor) -> Tensor:
+        if y.is_complex():
+            raise ValueError(
+                "SpecialOrthogonal needs a real state. For unitary matrices use `Stiefel(n, n)`."
+            )
+        return super().forward(y)
 
     def _choose_component(self, y: Tensor) -> Tensor:
         matrix = self._matrix(y)
@@ -67,25 +94,52 @@ class SpecialOrthogonal(Stiefel):
         # Reversing the weakest direction leads to the nearest rotation.
         weakest = torch.linalg.svd(matrix[reflected]).Vh[:, -1:]
         flipped = matrix[reflected] - 2 * matrix[reflected] @ weakest.mT @ weakest
-        return y.index_put((reflected,), flipped.flatten(1))
+        return matrix.index_put((reflected,), flipped).reshape(y.shape)
+
+
+class _Triangle(Tables):
+    """Stores a symmetric k×k matrix as its entries on and above the diagonal."""
+
+    upper: Tensor
+    above: Tensor
+    mirror: Tensor
+    gram_terms: Tensor  # Each entry of JJᵀ is a sum of four entries of XᵀX. Index k² is zero.
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.k = k
+        pairs = [(i, j) for i in range(k) for j in range(i, k)]
+        position = {pair: index for index, pair in enumerate(pairs)}
+        self.hold(
+            upper=[i * k + j for i, j in pairs],
+            above=[i * k + j for i, j in pairs if i < j],
+            mirror=[position[min(i, j), max(i, j)] for i in range(k) for j in range(k)],
+            gram_terms=[
+                b * k + d if a == c else k * k
+                for first in (pairs if k <= _FEW_COLUMNS else ())
+                for second in pairs
+                for a, b in (first, first[::-1])
+                for c, d in (second, second[::-1])
+            ],
+        )
+
+    def pack(self, symmetric: Tensor) -> Tensor:
+        return symmetric.flatten(-2).index_select(-1, self.upper)
+
+    def unpack(self, entries: Tensor) -> Tensor:
+        return entries.index_select(-1, self.mirror).unflatten(-1, (self.k, self.k))
 
 
 class _Frames(Linearization):
     """J V = XᵀV + VᵀX, and J⁺R = X S, where S is symmetric and (XᵀX)S + S(XᵀX) = R."""
 
-    def __init__(self, shape: Stiefel, y: Tensor, value: Tensor) -> None:
-        self.value, self._shape, self._x = value, shape, shape._matrix(y)
-        self._metric = self._x.mT @ self._x
-        self._factor = None
-        if shape._lyapunov_terms is not None:
-            padded = torch.nn.functional.pad(self._metric.flatten(1), (0, 1))
-            terms = padded.index_select(1, shape._lyapunov_terms.to(y.device))
-            count = value.shape[1]
-            self._factor = GramFactor(terms.reshape(-1, count, count, 4).sum(-1))
+    def __init__(self, triangle: _Triangle, x: Tensor, value: Tensor) -> None:
+        self.value, self._triangle, self._x = value, triangle, x
+        self._lyapunov: Callable[[Tensor], Tensor]
+        if triangle.k <= _FEW_COLUMNS:
+            self._lyapunov = _by_entries(triangle, x.mT @ x)
         else:
-            # `eigh` raises on a NaN path; that path gets its NaN from X anyway.
-            values, self._basis = torch.linalg.eigh(self._metric.detach().nan_to_num(0, 0, 0))
-            self._sums = values[:, :, None] + values[:, None, :]
+            self._lyapunov = _by_iteration(triangle, value) or _by_eigenvectors(triangle, x.mT @ x)
 
     def apply(self, v: Tensor) -> Tensor:
         return self._symmetrised(self._x, v)
@@ -94,40 +148,74 @@ class _Frames(Linearization):
         return self._symmetrised(self._x.abs(), sizes)
 
     def solve(self, r: Tensor) -> Tensor:
-        if self._factor is None:
-            symmetric = self._solve_in_eigenbasis(self._shape._unpack(r))
-        else:
-            multipliers = self._shape._unpack(self._factor.solve(r))
-            symmetric = multipliers + torch.diag_embed(multipliers.diagonal(dim1=1, dim2=2))
-        return (self._x @ symmetric).flatten(1)
+        return (self._x @ self._lyapunov(r)).flatten(-2)
 
     def _symmetrised(self, x: Tensor, v: Tensor) -> Tensor:
-        product = x.mT @ self._shape._matrix(v)
-        return self._shape._pack(product + product.mT)
+        product = x.mT @ v.unflatten(-1, x.shape[-2:])
+        return self._triangle.pack(product + product.mT)
 
-    def _solve_in_eigenbasis(self, target: Tensor) -> Tensor:
-        def invert(right: Tensor) -> Tensor:
-            return (
-                self._basis @ (self._basis.mT @ right @ self._basis / self._sums) @ self._basis.mT
-            )
 
-        # On the manifold all eigenvalues are equal, and `eigh` has no derivative. Each refinement
-        # against the true metric makes one more order of derivative exact instead.
+# Each of these returns the function that takes the packed R to S.
+
+
+def _by_entries(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], Tensor]:
+    count = len(triangle.upper)
+    terms = torch.nn.functional.pad(metric.flatten(-2), (0, 1)).index_select(
+        -1, triangle.gram_terms
+    )
+    factor = GramFactor(terms.unflatten(-1, (count, count, 4)).sum(-1))
+
+    def solve(r: Tensor) -> Tensor:
+        multipliers = triangle.unpack(factor.solve(r))
+        return multipliers + torch.diag_embed(diagonal_of(multipliers))
+
+    return solve
+
+
+def _by_iteration(triangle: _Triangle, value: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """With XᵀX = c(I + E), iterate S ← R/2c − (ES + SE)/2. None unless every E is small."""
+    if torch.compiler.is_compiling() or not is_ordinary(value) or not value.numel():
+        return None
+    gap = triangle.unpack(value)
+    shift = diagonal_of(gap.detach()).mean(-1)[..., None, None]
+    scale = 1 + shift
+    half = (gap - shift * torch.eye(triangle.k, dtype=gap.dtype, device=gap.device)) / (-2 * scale)
+    # The Frobenius norm bounds the rate. In a small X, rounding hides XᵀX behind the I.
+    rates = torch.where(scale > 0.5, 2 * half.detach().norm(dim=(-2, -1), keepdim=True), 1.0)
+    rate = float(rates.masked_fill(shift.isnan(), 0).max())
+    if not rate <= _SLOWEST_RATE:
+        return None
+    eps = torch.finfo(value.dtype).eps
+    repeats = math.ceil(math.log(eps) / math.log(max(rate, eps))) - 1
+    repeats += _EXACT_ORDERS * value.requires_grad
+
+    def solve(r: Tensor) -> Tensor:
+        solution = triangle.unpack(r) / (2 * scale)
+        start, matrices = (solution / 2).flatten(0, -3), half.flatten(0, -3)
+        solution = solution.flatten(0, -3)
+        for _ in range(repeats):
+            product = torch.baddbmm(start, matrices, solution)
+            solution = product + product.mT
+        return solution.view(half.shape)
+
+    return solve
+
+
+def _by_eigenvectors(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], Tensor]:
+    # `eigh` raises on a NaN path; that path gets its NaN from X anyway.
+    values, basis = torch.linalg.eigh(metric.detach().nan_to_num(0, 0, 0))
+    sums = values[..., :, None] + values[..., None, :]
+
+    def invert(right: Tensor) -> Tensor:
+        return basis @ (basis.mT @ right @ basis / sums) @ basis.mT
+
+    def solve(r: Tensor) -> Tensor:
+        # Where eigenvalues are equal `eigh` has no derivative. Refinement supplies it instead.
+        target = triangle.unpack(r)
         solution = invert(target)
-        for _ in range(3 if self._metric.requires_grad else 0):
-            product = self._metric @ solution
+        for _ in range(_EXACT_ORDERS * metric.requires_grad):
+            product = metric @ solution
             solution = solution + invert(target - product - product.mT)
         return solution
 
-
-def _lyapunov_terms(pairs: list[tuple[int, int]], k: int) -> Tensor:
-    """Each entry of JJᵀ is a sum of four entries of XᵀX. Index k² stands for zero."""
-    return torch.tensor(
-        [
-            b * k + d if a == c else k * k
-            for first in pairs
-            for second in pairs
-            for a, b in (first, first[::-1])
-            for c, d in (second, second[::-1])
-        ]
-    )
+    return solve

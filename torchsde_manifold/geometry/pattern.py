@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals as internals
-from .dependence import RULES, Call, Indices, Sets, UnprovableError, pointwise
+from .dependence import RULES, Call, Sets, UnprovableError, pointwise
+from .tables import Indices
 
 _INDEX_ARGUMENTS = ("index", "indices")
 # These reach a tensor's numbers, or change its derivative, without running an operator.

@@ -2,125 +2,188 @@
 
 Each round eliminates, at once, a set of unknowns that are not neighbours. A chain or a tree takes
 a logarithmic number of rounds and linear work, in a few differentiable tensor operations a round.
+The paths are the last axis here, so that an index copies whole rows of memory.
 """
 
-from collections.abc import Sequence
-from itertools import combinations
-from typing import NamedTuple
+import math
+from collections import namedtuple
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .linearization import dependence_threshold
+from .tables import Indices, Tables, pairs_within
 
-Link = tuple[int, int]
+# Pickles of earlier versions name this class.
+Round = namedtuple("Round", "a b c d e f g h i j")
 
 
-class Round(NamedTuple):
-    """Index tensors for one round. A link is an entry above the diagonal."""
+class TooMuchFillError(Exception):
+    """Elimination would make the matrix nearly dense."""
 
-    pivots: Tensor  # the unknowns eliminated
-    survivors: Tensor  # the unknowns left
-    cut: Tensor  # the links that touch a pivot, and for each:
-    cut_pivot: Tensor  # its position among the pivots
-    cut_survivor: Tensor  # its position among the survivors
-    next_links: Tensor  # each next link's position among these links; one past the end if new
-    first: Tensor  # pairs of cut links that share a pivot,
+
+class _Round(Tables):
+    """A link is an entry above the diagonal. The round cuts the links of its pivots."""
+
+    pivots: int
+    link_pivot: Tensor  # For each link that is cut: its position among the pivots,
+    link_survivor: Tensor  # and among the unknowns that are left.
+    first: Tensor  # Pairs of links that share a pivot,
     second: Tensor
-    filled: Tensor  # and the next link that each pair changes
-    order: Tensor  # puts (pivots, survivors) back in their first order
+    changed: Tensor  # and the entry that each pair changes, among those that are left.
 
 
-def plan_elimination(size: int, links: Sequence[Link]) -> list[Round]:
-    rounds = []
-    while size:
-        step, links = _plan_round(size, links)
-        rounds.append(step)
-        size = len(step.survivors)
-    return rounds
+class Elimination(Tables):
+    """The plan for matrices that are sums of terms, the k-th at `(rows[k], columns[k])`.
+
+    A term off the diagonal stands for its mirror image too. Entries are stored in the order in
+    which they are eliminated, so each round takes its own from the front.
+
+    Raises:
+        TooMuchFillError: If a factorisation would take over `most_work` multiplications.
+    """
+
+    order: Tensor  # The unknowns as they are eliminated,
+    position: Tensor  # and each one's position in that order.
+    places: Tensor  # The entry to which each term adds,
+    diagonal: Tensor  # and the entry of each pivot.
+
+    def __init__(
+        self, size: int, rows: Indices, columns: Indices, most_work: float = math.inf
+    ) -> None:
+        super().__init__()
+        rounds = list(_eliminate(size, rows, columns, most_work))
+        neighbours = [others for pivots in rounds for others in pivots.values()]
+        order = np.fromiter(chain.from_iterable(rounds), np.int64)
+        position = np.argsort(order)
+        owners = np.repeat(np.arange(size), [len(others) for others in neighbours])
+        ends = position[np.fromiter(chain.from_iterable(neighbours), np.int64)]
+        keys = np.sort(owners * size + ends)
+        ends = keys % size
+
+        pivots_before = np.cumsum([0, *map(len, rounds)])
+        links_before = np.searchsorted(owners, pivots_before)
+        round_of = np.repeat(np.arange(len(rounds)), np.diff(pivots_before))
+
+        def place(a: Indices, b: Indices) -> Indices:
+            a, b = np.minimum(a, b), np.maximum(a, b)
+            link = np.searchsorted(keys, a * size + b) + pivots_before[round_of[a] + 1]
+            return np.where(a == b, a + links_before[round_of[a]], link)
+
+        self.entries = size + len(keys)
+        self.hold(
+            order=order,
+            position=position,
+            places=place(position[rows], position[columns]),
+            diagonal=place(np.arange(size), np.arange(size)),
+        )
+        self.rounds: Any = nn.ModuleList(_Round() for _ in rounds)
+        for index, step in enumerate(self.rounds):
+            start, stop = pivots_before[index : index + 2]
+            cut = slice(*links_before[index : index + 2])
+            first, second = pairs_within(owners[cut])
+            step.pivots = int(stop - start)
+            step.hold(
+                link_pivot=owners[cut] - start,
+                link_survivor=ends[cut] - stop,
+                first=first,
+                second=second,
+                changed=place(ends[cut][first], ends[cut][second]) - stop - cut.stop,
+            )
 
 
-def _plan_round(size: int, links: Sequence[Link]) -> tuple[Round, list[Link]]:
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(size)]
-    for index, (a, b) in enumerate(links):
-        neighbours[a].append((b, index))
-        neighbours[b].append((a, index))
-    # Eliminating unknowns with few neighbours first keeps the fill small.
-    by_degree = sorted(range(size), key=lambda unknown: len(neighbours[unknown]))
-    most = max(2, 2 * len(neighbours[by_degree[0]]))
-    pivots: list[int] = []
-    blocked: set[int] = set()
-    for unknown in by_degree:
-        if unknown not in blocked and len(neighbours[unknown]) <= most:
-            pivots.append(unknown)
-            blocked.update(other for other, _ in neighbours[unknown])
-    survivors = sorted(set(range(size)) - set(pivots))
-    renamed = {unknown: index for index, unknown in enumerate(survivors)}
-    source = {
-        (renamed[a], renamed[b]): index
-        for index, (a, b) in enumerate(links)
-        if a in renamed and b in renamed
-    }
-    cut: list[tuple[int, int, int]] = []
-    pairs = []
-    for position, pivot in enumerate(pivots):
-        start = len(cut)
-        cut += [(link, position, renamed[other]) for other, link in sorted(neighbours[pivot])]
-        for i, j in combinations(range(start, len(cut)), 2):
-            pairs.append((i, j, (cut[i][2], cut[j][2])))
-            source.setdefault(pairs[-1][2], len(links))
-    place = {link: index for index, link in enumerate(source)}
-    columns = [
-        pivots,
-        survivors,
-        *([entry[k] for entry in cut] for k in range(3)),
-        list(source.values()),
-        [i for i, _, _ in pairs],
-        [j for _, j, _ in pairs],
-        [place[link] for _, _, link in pairs],
-        sorted(range(size), key=(pivots + survivors).__getitem__),
-    ]
-    return Round(*(torch.tensor(column, dtype=torch.int64) for column in columns)), list(source)
+def neighbour_sets(size: int, rows: Indices, columns: Indices) -> list[set[int]]:
+    neighbours: list[set[int]] = [set() for _ in range(size)]
+    apart = rows != columns
+    for a, b in zip(rows[apart].tolist(), columns[apart].tolist(), strict=True):
+        neighbours[a].add(b)
+        neighbours[b].add(a)
+    return neighbours
+
+
+def _eliminate(
+    size: int, rows: Indices, columns: Indices, most_work: float
+) -> Iterator[dict[int, set[int]]]:
+    """The pivots of each round, with the neighbours that they have by then."""
+    left, work = dict(enumerate(neighbour_sets(size, rows, columns))), 0
+    while left:
+        # Eliminating unknowns with few neighbours first keeps the fill small.
+        by_degree = sorted(left, key=lambda unknown: len(left[unknown]))
+        most = max(2, 2 * len(left[by_degree[0]]))
+        pivots: dict[int, set[int]] = {}
+        blocked: set[int] = set()
+        for unknown in by_degree:
+            if unknown not in blocked and len(left[unknown]) <= most:
+                pivots[unknown] = left.pop(unknown)
+                blocked |= pivots[unknown]
+        work += sum(math.comb(len(others) + 1, 2) for others in pivots.values())
+        if work > most_work:
+            raise TooMuchFillError
+        for pivot, others in pivots.items():
+            for other in others:
+                left[other] |= others
+                left[other] -= {pivot, other}
+        yield pivots
 
 
 class SparseFactor:
-    """Factors of the matrices with this `diagonal` (batch, size) and `links` (batch, count)."""
+    """Factors of the matrices with these `terms`, of shape (count, batch)."""
 
-    def __init__(self, rounds: Sequence[Round], diagonal: Tensor, links: Tensor) -> None:
-        self._diagonal = diagonal
-        self._levels: list[tuple[Round, Tensor, Tensor]] = []
+    def __init__(self, plan: Elimination, terms: Tensor) -> None:
+        self._plan = plan
+        self._entries = left = summed(terms, plan.places, plan.entries)
+        self._levels: list[tuple[_Round, Tensor, Tensor]] = []
+        *rounds, _ = plan.rounds
         for step in rounds:
-            pivots, cut = _take(diagonal, step.pivots), _take(links, step.cut)
-            ratios = cut / _take(pivots, step.cut_pivot)
+            taken = [step.pivots, len(step.link_pivot)]
+            pivots, links, left = left.split([*taken, len(left) - sum(taken)])
+            ratios = links / pivots.index_select(0, step.link_pivot)
+            changes = ratios.index_select(0, step.first) * links.index_select(0, step.second)
+            left = left.index_add(0, step.changed, changes, alpha=-1)
             self._levels.append((step, pivots, ratios))
-            diagonal = _take(diagonal, step.survivors).index_add(
-                1, step.cut_survivor, -ratios * cut
-            )
-            links = _take(torch.nn.functional.pad(links, (0, 1)), step.next_links).index_add(
-                1, step.filled, -_take(ratios, step.first) * _take(cut, step.second)
-            )
+        self._last = left
 
     def solve(self, r: Tensor) -> Tensor:
-        eliminated = []
+        r, eliminated = r.index_select(0, self._plan.order), []
         for step, pivots, ratios in self._levels:
-            own = _take(r, step.pivots)
+            own, r = r.split([step.pivots, len(r) - step.pivots])
             eliminated.append(own / pivots)
-            r = _take(r, step.survivors).index_add(
-                1, step.cut_survivor, -ratios * _take(own, step.cut_pivot)
-            )
-        for (step, _, ratios), own in zip(self._levels[::-1], eliminated[::-1], strict=True):
-            own = own.index_add(1, step.cut_pivot, -ratios * _take(r, step.cut_survivor))
-            r = _take(torch.cat([own, r], 1), step.order)
-        return r
+            changes = ratios * own.index_select(0, step.link_pivot)
+            r = r.index_add(0, step.link_survivor, changes, alpha=-1)
+        x = r / self._last
+        for step, _, ratios in reversed(self._levels):
+            changes = ratios * x.index_select(0, step.link_survivor)
+            x = torch.cat([add_at(eliminated.pop(), step.link_pivot, changes, -1), x])
+        return x.index_select(0, self._plan.position)
 
     def is_singular(self) -> bool:
-        floor = dependence_threshold(self._diagonal.dtype) * self._diagonal
-        for step, pivots, _ in self._levels:
-            if (pivots <= _take(floor, step.pivots)).any():
-                return True
-            floor = _take(floor, step.survivors)
-        return False
+        pivots = torch.cat([*(pivots for _, pivots, _ in self._levels), self._last])
+        diagonal = self._entries.index_select(0, self._plan.diagonal)
+        weak = pivots <= dependence_threshold(pivots.dtype) * diagonal
+        return bool((weak & diagonal.isfinite()).any())
 
 
-def _take(values: Tensor, columns: Tensor) -> Tensor:
-    return values.index_select(1, columns)
+def summed(terms: Tensor, places: Tensor, size: int) -> Tensor:
+    """`size` sums along the first axis, to which `terms` add at their `places`."""
+    return add_at(terms.new_zeros(size, *terms.shape[1:]), places, terms)
+
+
+def add_at(spare: Tensor, places: Tensor, terms: Tensor, alpha: int = 1) -> Tensor:
+    """`index_add` along the first axis, which overwrites `spare` unless it is being traced."""
+    add = spare.index_add_ if type(spare) is Tensor else spare.index_add
+    return add(0, places, terms, alpha=alpha)
+
+
+def paths_last(x: Tensor, *shape: int) -> Tensor:
+    """(..., k) as (*shape, paths), where the paths are all the leading axes."""
+    return x.reshape(-1, x.shape[-1]).T.contiguous().unflatten(0, shape or (-1,))
+
+
+def paths_first(x: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `paths_last`, as a view with the leading axes of `like`."""
+    rows = x.flatten(0, -2).T
+    return rows if like.dim() == 2 else rows.unflatten(0, like.shape[:-1])
