@@ -94,7 +94,7 @@ class Equation:
             needed = not (self.functions.ready or self.is_isotropic)
             needed = needed and (manifold.count > 0 or not self.is_ito)
         if needed if corrected else self.is_ito:
-            inspect_diffusion(self.functions, t, y, manifold, span)
+            inspect_diffusion(self.functions, t, y, manifold, abs(span) * self.direction)
 
     def evaluate(self, t: Tensor, y: Tensor) -> tuple[Tensor, Matrix]:
         """The drift as it is written, and B."""

@@ -44,7 +44,7 @@ class Functions:
         self._writes_arguments = {"g": False} if self._is_isotropic_g else {}
         device = y0.device.type
         on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        self._autocast = torch.get_autocast_dtype(device) if on else None
+        self.autocast = torch.get_autocast_dtype(device) if on else None
         self.channels = self._count_channels(sde, t0, y0, channels)
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
@@ -52,6 +52,11 @@ class Functions:
 
     def prior_drift(self, t: Tensor, y: Tensor) -> Tensor:
         return self._vector("prior drift", self._call("h", t, y), y)
+
+    def matrix(self, t: Tensor, y: Tensor) -> Matrix:
+        if "g" in self.methods and "f_and_g" not in self.methods:
+            return self._matrix(self._call("g", t, y), y)
+        return self.drift_and_matrix(t, y)[1]
 
     def drift_and_product(self, t: Tensor, y: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
         if "f_and_g_prod" in self.methods:
@@ -67,7 +72,7 @@ class Functions:
             drift, matrix = self._call("f_and_g", t, y)
             return self._vector("drift", drift, y), self._matrix(matrix, y)
         if {"f", "g"} <= self.methods.keys():
-            return self.drift(t, y), self._matrix(self._call("g", t, y), y)
+            return self.drift(t, y), self.matrix(t, y)
         blank = y.new_zeros(len(y), self.channels)
         if self._noise_type == "diagonal":
             drift, values = self.drift_and_product(t, y, torch.ones_like(blank))
@@ -107,10 +112,10 @@ class Functions:
         return result
 
     def _run(self, name: str, args: list[Tensor]) -> Any:
-        if self._autocast is None:
+        if self.autocast is None:
             return self.methods[name](*args)
         # The solver runs with autocast off. Cached casts would lose their graph in a replay.
-        with torch.autocast(args[1].device.type, self._autocast, cache_enabled=False):
+        with torch.autocast(args[1].device.type, self.autocast, cache_enabled=False):
             return self.methods[name](*args)
 
     def _vector(self, name: str, value: Any, y: Tensor) -> Tensor:
