@@ -16,6 +16,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+if not torch.cuda.is_available():  # It must be set before Triton is imported.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 
 def pytest_addoption(parser):
     default = "cuda" if torch.cuda.is_available() else "cpu"
@@ -46,7 +49,7 @@ def _seeded_float64():
 
 @pytest.fixture
 def routes(caplog):
-    """A function that lists the paths, such as 'fused', that solves have taken so far."""
+    """A function that lists the routes, such as 'fused', that solves have taken so far."""
     caplog.set_level(logging.DEBUG, logger="torchsde_manifold")
     return lambda: [record.args[1] for record in caplog.records if "ran on" in record.msg]
 
@@ -86,3 +89,10 @@ def compilations(monkeypatch):
     seen, load = [], toolchain.load
     monkeypatch.setattr(toolchain, "load", lambda text: seen.append(text) or load(text))
     return seen
+
+
+@pytest.fixture
+def triton_backend(monkeypatch):
+    """Sends every kernel to Triton: to its interpreter, where there is no GPU."""
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TORCHSDE_MANIFOLD_BACKEND", "triton")

@@ -1,6 +1,7 @@
 """What the package exports, and how it is laid out."""
 
 import ast
+import re
 from dataclasses import fields
 from pathlib import Path
 
@@ -24,8 +25,10 @@ LAYERS = (
 def test_public_names_are_pinned_and_described():
     assert tm.__all__ == PUBLIC.split() and tm.problems.__all__ == PUBLIC_PROBLEMS.split()
     reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [*tm.__all__, *tm.problems.__all__, *(field.name for field in fields(Options))]
-    assert [name for name in names if f"`{name}" not in reference] == []
+    described = re.findall(r"^::: torchsde_manifold\.(\w+)$", reference, re.M)
+    assert sorted(described) == sorted(tm.__all__)
+    assert [name for name in tm.__all__ if not getattr(tm, name).__doc__] == []
+    assert [x.name for x in fields(Options) if f"| `{x.name}` |" not in reference] == []
 
 
 def test_imports_point_down_the_layers():

@@ -1,11 +1,12 @@
-"""The three algorithms of Joseph, van Rhijn and Drummond, one step of each.
+"""The methods, one step of each. cEP, tMP and cMP are those of Joseph, van Rhijn and Drummond.
 
 All converge to the Stratonovich equation dX = P(X)·(a dt + B∘dW), with P the orthogonal projector
-onto the tangent space: at weak order 1 and, in general, strong order ½.
+onto the tangent space.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -20,19 +21,55 @@ class Step(Protocol):
     def tang(self, t: Tensor, x: Tensor) -> Tensor:
         """δ∥ = P(x)·(a(t, x) Δt + B(t, x) ΔW)."""
 
-    def drift_correction(self, t: Tensor, x: Tensor) -> Tensor:
-        """½ P Σₖ D(Pbₖ)[Pbₖ] Δt, over the columns bₖ of B. It vanishes for B = σI."""
+    def corrected_tang(self) -> Tensor:
+        """δ∥ at the start, plus ½ P Σₖ D(Pbₖ)[Pbₖ] Δt over the columns bₖ of B."""
 
     def norm(self, x: Tensor) -> Tensor:
         """The normal projection of x onto the manifold, at the end of the step."""
 
 
+Formula = Callable[[Step, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A formula, with what it needs and promises.
+
+    Attributes:
+        evaluations: How often a step calls `tang`; None if it iterates, `Step.iterations` times.
+        projects: Whether each step ends on the manifold.
+        corrects_drift: Whether it is an Euler method, which must differentiate the diffusion.
+        draws_signs: Whether it needs a random sign for each channel, besides ΔW.
+    """
+
+    name: str
+    formula: Formula
+    evaluations: int | None
+    weak_order: int
+    strong_order: float = 0.5
+    projects: bool = True
+    corrects_drift: bool = False
+    draws_signs: bool = False
+
+
+METHODS: dict[str, Method] = {}
+
+
+def _method(name: str, **declared: Any) -> Callable[[Formula], Formula]:
+    def register(formula: Formula) -> Formula:
+        METHODS[name] = Method(name, formula, **declared)
+        return formula
+
+    return register
+
+
+@_method("cep", evaluations=1, weak_order=1, corrects_drift=True)
 def projected_euler(step: Step, x0: Tensor) -> Tensor:
     """cEP, the combined Euler projection."""
-    delta = step.tang(step.start, x0) + step.drift_correction(step.start, x0)
-    return step.norm(x0 + delta)
+    return step.norm(x0 + step.corrected_tang())
 
 
+@_method("tmp", evaluations=None, weak_order=1, projects=False)
 def tangential_midpoint(step: Step, x0: Tensor) -> Tensor:
     """tMP, the tangential midpoint projection. Its paths slowly leave the manifold."""
     delta = step.tang(step.middle, x0)
@@ -41,15 +78,7 @@ def tangential_midpoint(step: Step, x0: Tensor) -> Tensor:
     return x0 + delta
 
 
+@_method("cmp", evaluations=None, weak_order=1)
 def projected_midpoint(step: Step, x0: Tensor) -> Tensor:
     """cMP, the combined midpoint projection."""
     return step.norm(tangential_midpoint(step, x0))
-
-
-Method = Callable[[Step, Tensor], Tensor]
-
-METHODS: dict[str, Method] = {
-    "cep": projected_euler,
-    "tmp": tangential_midpoint,
-    "cmp": projected_midpoint,
-}

@@ -28,6 +28,7 @@ __all__ = [
 Field = Callable[[Tensor, Tensor], Tensor]
 
 PAPER_OPTIONS = {"midpoint_iterations": 4, "projection_iterations": 3, "drift_correction": False}
+"""The `options` that reproduce the paper's tables."""
 
 _C = 0.25
 # The paper's caption says 2.5, but its table was computed with 2.
@@ -36,13 +37,16 @@ _KUBO_CHIRP = 2.0
 
 @dataclass(frozen=True)
 class Problem:
-    """
+    """An equation with its start, its observable and its reference.
+
     Attributes:
+        sde: The equation, with its constraint.
         y0: The starting point, of shape (n,).
+        duration: The last time.
         steps: The two step sizes of the paper's table.
         observable: `observable(t, y)`, of shape (batch,).
-        exact: The observable's exact mean at the times given, where it is known.
-        intrinsic: The same process and observable in the surface's own coordinates, if given.
+        exact: The observable's exact mean at the times given, or None if it is not known.
+        intrinsic: The same process and observable in the surface's own coordinates, or None.
     """
 
     sde: Any
@@ -136,6 +140,7 @@ def sphere10() -> Problem:
 ALL: dict[str, Callable[[], Problem]] = {
     make.__name__: make for make in (kubo, catenoid, spheroid, hyperboloid, quartic, sphere10)
 }
+"""The six functions, by name."""
 
 
 class _SurfaceOfRevolution(torch.nn.Module):

@@ -75,7 +75,6 @@ CASES = {
     "bfloat16 y0": (lambda: {"y0": torch.eye(3).bfloat16()}, "half-precision"),
     "NumPy y0": (lambda: {"y0": np.eye(3)}, "torch.Tensor"),
     "1-D y0": (lambda: {"y0": torch.eye(3)[0]}, "expand"),
-    "matrix y0": (lambda: {"y0": torch.eye(3)[None]}, "flatten"),
     "distant y0": (lambda: {"y0": 1.001 * torch.eye(3)}, "constraint.project"),
     "y0 at the centre": (lambda: {"y0": torch.zeros(2, 3)}, "constraint.project"),
     "y0 of another size": (

@@ -7,12 +7,11 @@ from scipy import stats
 from support import assert_close, solve
 
 import torchsde_manifold as tm
-from torchsde_manifold.compiler import philox
+from torchsde_manifold.compiler import Counters, Draws, draw, philox
 from torchsde_manifold.compiler.backends.cpp.kernel import NativeKernel
 from torchsde_manifold.compiler.graph.nodes import F32, F64, Graph
 from torchsde_manifold.compiler.graph.normals import NodeArithmetic
 from torchsde_manifold.compiler.graph.program import Program
-from torchsde_manifold.engine.noise import CounterNoise
 
 # The known answers for philox4x32-10 published with Random123 (D. E. Shaw Research).
 KNOWN_ANSWERS = [
@@ -26,10 +25,10 @@ KNOWN_ANSWERS = [
 ]
 
 
-def draws(steps, paths, channels, dtype=torch.float64, fast=False, **noise):
+def draws(steps, paths, channels, dtype=torch.float64, fast=False, substeps=1, **noise):
     clock = torch.ones(steps, 4, device="cpu")
     like = torch.empty(paths, 1, dtype=dtype)
-    return CounterNoise(**{"seed": 5, **noise}).increments(0, clock, like, channels, fast)
+    return draw(Draws(channels, substeps), Counters(**{"seed": 5, **noise}), clock, like, fast)
 
 
 @pytest.mark.parametrize(("counter", "seed", "expected"), KNOWN_ANSWERS)

@@ -3,6 +3,26 @@
 The rest of the package uses only the names below.
 """
 
+from .backends import CompilerError, Kernel
+from .draws import Counters, Draws, draw
+from .graph.nodes import CannotFuseError
 from .iteration import State, iterate, spreads_nan_gradients
+from .kernels import Fused, Sketch
+from .scan import Scan
+from .tracing.purity import unchanged
 
-__all__ = ["State", "iterate", "spreads_nan_gradients"]
+__all__ = [
+    "CannotFuseError",
+    "CompilerError",
+    "Counters",
+    "Draws",
+    "Fused",
+    "Kernel",
+    "Scan",
+    "Sketch",
+    "State",
+    "draw",
+    "iterate",
+    "spreads_nan_gradients",
+    "unchanged",
+]

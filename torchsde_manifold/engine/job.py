@@ -1,6 +1,6 @@
 """What is to be solved, before any choice of how."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,16 +8,18 @@ from torch import Tensor
 
 from ..torch_internals import leaves_of
 from .inputs.grid import Grid
-from .inputs.preparation import start_time
 from .noise import GivenNoise, Noise
 from .randomness import borrowed_generators
-from .routes.scan import Observe
+from .step.bound import Clock
 from .step.system import System
+
+# (t, state) -> what is stored at an output time, of shape (batch, k)
+Observe = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Job:
-    """A solve from states like `y`.
+    """A solve from states like `state`.
 
     Attributes:
         one_by_one: The caller needs every step, so no kernel may take many at once.
@@ -27,30 +29,40 @@ class Job:
     system: System
     grid: Grid
     noise: Noise
-    y: Tensor
+    state: Tensor
     observe: Observe | None = None
     one_by_one: bool = False
     repeats: float = 1
 
+    @property
+    def y(self) -> Tensor:
+        return self.system.unpack(self.state)[0]
+
+    @property
+    def masks_failures(self) -> bool:
+        return self.system.options.on_failure == "nan"
+
     def learnables(self, known: Sequence[Tensor] = ()) -> list[Tensor]:
         """The leaves that the equation's gradient reaches at the start, other than via `known`."""
-        dw = self.y.new_zeros(len(self.y), self.system.equation.channels)
-        y = self.y.detach().requires_grad_()  # Otherwise each derivative adds a leaf of its own.
-        with borrowed_generators(y.device):
-            results = self.system.user_code(y, dw, start_time(self.grid, y))
-        return list(leaves_of(results, [y, *known]))
+        state = self.state.detach().requires_grad_()  # Or each derivative adds a leaf of its own.
+        with borrowed_generators(state.device):
+            results = self.system.user_code(state, self.example_noise(), *self.example_clock())
+        return list(leaves_of(results, [state, *known]))
 
-    def example_clock(self) -> tuple[Tensor, Tensor]:
-        """A time and a step size."""
-        return start_time(self.grid, self.y), self.y.new_ones(())
+    def example_noise(self) -> Tensor:
+        return self.state.new_zeros(()).expand(len(self.state), self.system.noise_width)
+
+    def example_clock(self) -> Clock:
+        t = self.grid.start_time(self.state)
+        return t, t, t, self.state.new_ones(())
 
     def needs_gradient(self) -> bool:
         """Whether a gradient is known to flow, before any trace."""
         if not torch.is_grad_enabled():
             return False
-        if self.y.requires_grad or self.system.learns:
+        if self.state.requires_grad or self.system.learns:
             return True
         if not isinstance(self.noise, GivenNoise):
             return False
-        start, _, end, _ = self.grid.clock(0, 1)[0]
+        start, _, end, *_ = self.grid.clock(0, 1)[0]
         return self.noise.bm(start, end).requires_grad

@@ -1,22 +1,26 @@
-"""The three methods as torchsde solvers."""
+"""The methods as torchsde solvers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import torch
 import torchsde
 from torch import Tensor, nn
 
-from ..engine.inputs.grid import make_grid, positive_number
+from ..engine.inputs.grid import parse_times, positive_number
 from ..engine.inputs.options import parse_options
-from ..engine.inputs.preparation import build_system, check_state, solver_modes, starting_state
+from ..engine.inputs.preparation import prepare, solver_modes
+from ..engine.inputs.states import check_state
 from ..engine.job import Job
 from ..engine.noise import CounterNoise, GivenNoise, Noise, draw_seed
 from ..engine.running.adaptive import adapt_grid
 from ..engine.running.adjoint import solve_with_checkpoints
 from ..engine.running.solve import solve
+from ..engine.step.kl import KLDivergence
 from ..errors import warn
+from ..methods import METHODS
 from .torchsde_internals import BaseSDESolver, unwrap
 
 Extra = tuple[Tensor, ...]
@@ -24,17 +28,16 @@ Extra = tuple[Tensor, ...]
 
 @dataclass
 class Request:
-    """What `sdeint` was asked. It travels to the solver in the place of torchsde's wrappers."""
+    """What `sdeint` was asked, beyond the arguments of a torchsde solver."""
 
     sde: Any
     names: Mapping[str, str] | None = None
     logqp: bool = False
-    sde_type: str = "stratonovich"
-    default_parameters: bool = False
+    adjoint: bool = False
+    adjoint_params: Any = None
 
     def parameters(self) -> list[Tensor]:
         """The default `adjoint_params`: those of the SDE and of its constraint, however held."""
-        self.default_parameters = True
         constraint = getattr(self.sde, "constraint", None)
         functions = (constraint, getattr(constraint, "fn", None), getattr(self.sde, "drift", None))
         owners = [self.sde, *(getattr(function, "__self__", function) for function in functions)]
@@ -45,11 +48,13 @@ class ManifoldSolver(BaseSDESolver):
     """Steps exactly onto each output time, so that no output is interpolated off the manifold."""
 
     method: str
-    strong_order = 0.5
-    weak_order = 1.0
     sde_type = "stratonovich"
     noise_types = ("additive", "diagonal", "general", "scalar")
     levy_area_approximations = ("none", "space-time", "davie", "foster")
+
+    def __init_subclass__(cls) -> None:
+        method = METHODS[cls.method]
+        cls.strong_order, cls.weak_order = method.strong_order, float(method.weak_order)
 
     # The base class's constructor insists on a `bm` and on one `sde_type`; we need neither.
     def __init__(
@@ -85,53 +90,54 @@ class ManifoldSolver(BaseSDESolver):
 
     def integrate(self, y0: Tensor, ts: Any, extra0: Extra) -> tuple[Tensor, Extra]:
         """The states at the times `ts`, and the extra state that continues the solve."""
-        return self._integrate(y0, ts, extra0, None)
+        ys, extra = self._solve(y0, ts, extra0)
+        return ys, extra
 
-    def _integrate(
-        self, y0: Tensor, ts: Any, extra0: Extra, adjoint_params: Sequence[Tensor] | None
-    ) -> tuple[Tensor, Extra]:
-        request, logqp = self._request, self._request.logqp
-        y0 = y0[:, :-1] if logqp else y0
-        check_state(y0)
+    def sdeint(self, y0: Tensor, ts: Any, extra0: Extra | None) -> tuple[Any, ...]:
+        """The states, what `logqp` adds, and the extra state."""
+        if extra0 is None:
+            check_state(y0)
+            extra0 = self.init_extra_solver_state(parse_times(ts)[0], y0)
+        plain = not (self._request.logqp or self._request.adjoint)
+        return (self.integrate if plain else self._solve)(y0, ts, extra0)
+
+    def _solve(self, y0: Tensor, ts: Any, extra0: Extra) -> tuple[Any, ...]:
+        request, channels = self._request, None if self.bm is None else self.bm.shape[1]
+        riders = [KLDivergence()] if request.logqp else []
+        method, options = METHODS[self.method], self._options
+        setup = prepare(self.sde, y0, ts, self.dt, method, options, request.names, channels, riders)
+        system, grid = setup
         if self.bm is not None and self.bm.shape[0] != len(y0):
             raise ValueError(f"`bm` has batch size {self.bm.shape[0]}, but `y0` has {len(y0)}.")
-        grid = make_grid(ts, self.dt, y0.real.dtype)
-        channels = None if self.bm is None else self.bm.shape[1]
-        system = build_system(
-            request.sde, y0, grid, self.method, self._options, request.names, channels
-        )
-        if logqp and not system.equation.has_prior:
+        if riders and not system.equation.has_prior:
             raise ValueError("logqp=True needs a prior drift: give the SDE a method `h(t, y)`.")
         # Unchecked projections leave paths off the manifold, and a continued solve starts there.
-        as_it_is = self._resumes and not system.checks_projection
+        start = partial(setup.start, as_it_is=self._resumes and not system.checks_projection)
         own = None if self.bm is not None else _resume_noise(extra0)
-
-        def prepare(start: Tensor) -> Tensor:
-            y = starting_state(system, grid, start, as_it_is)
-            return nn.functional.pad(y, (0, 1)) if logqp else y
-
         with solver_modes(y0.device):
-            state = prepare(y0)
-            job = Job(system, grid, own or GivenNoise(self.bm), state[:, :-1] if logqp else state)
+            job = Job(system, grid, own or GivenNoise(self.bm), start(y0))
             job = self._adapt(job) if self.adaptive and grid.steps else job
-            if adjoint_params is None or not torch.is_grad_enabled():
-                ys = solve(job, state, logqp)
+            if not (request.adjoint and torch.is_grad_enabled()):
+                states = solve(job)
             else:
-                if request.default_parameters and (missed := job.learnables(adjoint_params)):
+                given = request.adjoint_params
+                listed = request.parameters() if given is None else given
+                parameters = [*{id(x): x for x in listed if x.requires_grad}.values()]
+                if given is None and (missed := job.learnables(parameters)):
                     warn(
                         f"The equation uses {len(missed)} tensors that require gradients but are "
                         "not parameters of the SDE, and sdeint_adjoint gives them none. Register "
                         "them on the module, or list what you want in `adjoint_params`."
                     )
-                ys = solve_with_checkpoints(job, y0, prepare, logqp, adjoint_params)
-        if y0.is_complex():
-            ys = torch.view_as_complex(ys.unflatten(-1, (-1, 2)))
+                states = solve_with_checkpoints(job, y0, start, parameters)
+        ys, *totals = system.unpack(states)
+        results = system.equation.layout.restore(ys), *(x[..., 0].diff(dim=0) for x in totals)
         if own is None:
-            return ys, ()
-        return ys, (torch.tensor([own.seed, own.first_step + job.grid.steps], device="cpu"),)
+            return *results, ()
+        return *results, (torch.tensor([own.seed, own.first_step + job.grid.steps], device="cpu"),)
 
     def _adapt(self, job: Job) -> Job:
-        if self.method == "cep":
+        if job.system.method.corrects_drift:
             warn("With adaptive steps an Euler method may converge to the wrong law. Use 'cmp'.")
         noise: Noise = job.noise
         if isinstance(noise, CounterNoise):
@@ -182,9 +188,11 @@ class TangentialMidpoint(ManifoldSolver):
     method = "tmp"
 
 
-SOLVERS = {
-    solver.method: solver for solver in (ProjectedMidpoint, ProjectedEuler, TangentialMidpoint)
-}
+@cache
+def solver_class(method: str) -> type[ManifoldSolver]:
+    """The class above for this method, or a plain one if it has none."""
+    named = (kind for kind in ManifoldSolver.__subclasses__() if kind.method == method)
+    return next(named, None) or type("Solver", (ManifoldSolver,), {"method": method})
 
 
 def _resume_noise(extra: Extra) -> CounterNoise:

@@ -1,13 +1,14 @@
 """Every private name of torchsde that the package uses, and the check that they are there."""
 
-import inspect
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
+from types import FunctionType
 from typing import Any
 
 import torchsde
 
 SUPPORTED_VERSIONS = ("0.2.5", "0.2.6")
-_CONTRACT = ["sde", "y0", "ts", "bm", "method", "adaptive", "options", "names", "logqp"]
 
 
 def _unsupported(detail: str) -> ImportError:
@@ -21,14 +22,12 @@ if (_version := getattr(torchsde, "__version__", "unknown")) not in SUPPORTED_VE
     raise _unsupported(f"version {_version} is installed")
 
 try:
-    sdeint_module: Any = import_module("torchsde._core.sdeint")
-    adjoint_module: Any = import_module("torchsde._core.adjoint")
-    methods_module: Any = import_module("torchsde._core.methods")
+    ENTRY_POINTS = (
+        import_module("torchsde._core.sdeint").sdeint,
+        import_module("torchsde._core.adjoint").sdeint_adjoint,
+    )
     BaseSDESolver: Any = import_module("torchsde._core.base_solver").BaseSDESolver
     ForwardSDE: Any = import_module("torchsde._core.base_sde").ForwardSDE
-    if list(inspect.signature(sdeint_module.check_contract).parameters) != _CONTRACT:
-        raise AttributeError("check_contract has other arguments")
-    _ = adjoint_module._SdeintAdjointMethod, adjoint_module._select_default_adjoint_method
 except (ImportError, AttributeError) as error:
     raise _unsupported(f"the installed one differs ({error})") from error
 
@@ -40,3 +39,21 @@ def unwrap(sde: Any) -> Any:
     if type(sde).__name__ == "RenameMethodsSDE" and hasattr(inner, "constraint"):
         sde.constraint = inner.constraint  # type: ignore[union-attr]
     return sde
+
+
+def intercept(function: Any, handler: Callable[..., Any]) -> None:
+    """Make `function(...)` call `handler(stock, ...)`, where `stock` does what it did before.
+
+    torchsde has no registry of methods. The function object itself is changed, so that this works
+    however and whenever it was imported.
+    """
+    scope, name = function.__globals__, function.__name__
+    copy = FunctionType(function.__code__, scope, name, function.__defaults__)
+    stock = getattr(function, "__wrapped__", copy)  # This package may be imported anew.
+    stock.__doc__, stock.__annotations__ = function.__doc__, function.__annotations__
+
+    def forward(*args: Any, _handler: Any, **named: Any) -> Any:
+        return _handler(*args, **named)
+
+    function.__code__, function.__defaults__ = forward.__code__, None
+    function.__kwdefaults__, function.__wrapped__ = {"_handler": partial(handler, stock)}, stock

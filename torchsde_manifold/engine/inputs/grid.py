@@ -1,6 +1,7 @@
 """The times of the steps: counted in integers, kept in float64, and exact at every output time."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from ...geometry.calculus import outside_inference_mode
 
 # The noise counts steps in 32 bits, and an error estimate doubles them.
 _MAX_STEPS = 2**31 - 1
@@ -45,6 +48,15 @@ class Grid:
         end = np.where(step + 1 == self.ends[knot + 1], self.knots[knot + 1], end)
         return torch.from_numpy(np.stack([start, middle, end, dt], 1))
 
+    def on_device(self, rows: Tensor, like: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The rows of `clock` as the equation sees them."""
+        times, rest = rows[:, :3].to(self.dtype), rows[:, 3:].to(like.dtype)
+        return zip(*times.to(like.device).unbind(1), *rest.to(like.device).unbind(1), strict=True)
+
+    def start_time(self, like: Tensor) -> Tensor:
+        with outside_inference_mode():
+            return torch.tensor(self.knots[0], dtype=self.dtype, device=like.device)
+
     def outputs_by(self, step: int) -> int:
         """How many output times after the first are reached in `step` steps."""
         return int(np.searchsorted(self.outputs, step, side="right"))
@@ -59,7 +71,8 @@ class Grid:
 
 def make_grid(ts: Any, dt: Any, state_dtype: torch.dtype) -> Grid:
     """The fewest equal steps no longer than `dt`, up to the rounding already in `ts` and `dt`."""
-    times, dtype = _parse_times(ts, state_dtype)
+    times = parse_times(ts)
+    dtype = torch.promote_types(ts.dtype, state_dtype) if isinstance(ts, Tensor) else state_dtype
     size = positive_number(dt, "dt")
     ratios = np.diff(times) / size
     if not ratios.sum() + len(ratios) <= _MAX_STEPS:
@@ -87,12 +100,11 @@ def positive_number(value: Any, name: str, or_zero: bool = False) -> float:
     return number
 
 
-def _parse_times(ts: Any, state_dtype: torch.dtype) -> tuple[NDArray[np.float64], torch.dtype]:
-    dtype = state_dtype
+def parse_times(ts: Any) -> NDArray[np.float64]:
     if isinstance(ts, Tensor):
         if ts.requires_grad:
             raise ValueError("Argument ts must not require gradient.")
-        dtype, ts = torch.promote_types(ts.dtype, dtype), ts.cpu().double().numpy()
+        ts = ts.cpu().double().numpy()
     try:
         times = np.array(ts, dtype=np.float64)
     except (TypeError, ValueError):
@@ -101,7 +113,7 @@ def _parse_times(ts: Any, state_dtype: torch.dtype) -> tuple[NDArray[np.float64]
         raise ValueError("`ts` must be a 1-D tensor, array or list of output times, as in [0, 1].")
     if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
         raise ValueError("The times `ts` must be finite and strictly increasing.")
-    return times, dtype
+    return times
 
 
 def _epsilon(value: Any) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from ...methods import METHODS
+from ...methods import METHODS, Method
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
     return options
 
 
-def parse_method(method: Any) -> str:
+def parse_method(method: Any) -> Method:
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(
             f"method={method!r} would ignore the constraint.{_suggestion(method, METHODS)}"
         )
-    return method.lower()
+    return METHODS[method.lower()]
 
 
 def _is_count(value: Any, least: int) -> bool:

@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from ...compiler.backends.cpp.kernel import NativeKernel
-from ...compiler.kernels import Kernel
+from ...compiler import Kernel
 from ..job import Job
 
 _EAGER_STEP = 1e-3
@@ -63,16 +62,16 @@ def _factors(job: Job) -> _Factors:
 
 def _interpreting_time(job: Job, kernels: Sequence[Kernel]) -> float:
     """Zero if there is nothing that can be interpreted."""
-    native = [kernel for kernel in kernels if isinstance(kernel, NativeKernel)]
-    size = len(job.y) * job.y.element_size()
+    native = [kernel for kernel in kernels if kernel.interprets]
+    size = len(job.state) * job.state.element_size()
     step = sum(_NUMPY_CALL * x.statements + _NUMPY_BYTE * size * x.operations for x in native)
     return step * job.grid.steps * job.repeats
 
 
 def _eager_time(job: Job, kernels: Sequence[Kernel]) -> float:
     """The projections, and the user's own arithmetic as far as the kernels show it."""
-    per_element = _EAGER_ELEMENT if job.y.device.type == "cpu" else _EAGER_ELEMENT / 30
-    step = _weight(job) * (_EAGER_STEP + per_element * job.y.numel())
+    per_element = _EAGER_ELEMENT if job.state.device.type == "cpu" else _EAGER_ELEMENT / 30
+    step = _weight(job) * (_EAGER_STEP + per_element * job.state.numel())
     return step * job.grid.steps * job.repeats + 0.8 * _interpreting_time(job, kernels)
 
 
@@ -83,6 +82,6 @@ def _weight(job: Job) -> int:
 def _kind(job: Job) -> tuple[Any, ...]:
     system = job.system
     sde = getattr(system.equation.sde, "sde", system.equation.sde)
-    function = getattr(system.manifold.constraint, "fn", None) or system.manifold.constraint
+    function = getattr(system.manifold.source, "fn", None) or system.manifold.source
     code = getattr(function, "__code__", type(function))
-    return type(sde), code, system.method, job.y.shape[1], job.y.dtype
+    return type(sde), code, system.method, job.state.shape[1], job.state.dtype

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ...errors import warn
 from ..inputs.grid import Grid
-from ..inputs.preparation import failed_paths, is_finite
+from ..inputs.states import failed_paths, is_finite
 from ..job import Job
 from ..routes.choice import choose_route
+from ..routes.stepwise import Stepwise
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 1.4
 
@@ -22,16 +23,16 @@ def adapt_grid(job: Job, dt: float, rtol: float, atol: float, dt_min: float) -> 
 
     As in torchsde, all paths share the steps, and the error is a root mean square over them.
     """
-    route = choose_route(replace(job, one_by_one=True))
-    advance = route.whole_step or route.system.advance
-    grid, y = job.grid, job.y.detach()
+    grid, y, system = job.grid, job.y.detach(), replace(job.system, riders=())
+    route = choose_route(replace(job, system=system, state=y, one_by_one=True))
+    assert isinstance(route, Stepwise)
 
     def step(state: Tensor, start: float, end: float) -> Tensor:
         row = torch.tensor(
             [[start, (start + end) / 2, end, end - start]], dtype=torch.float64, device="cpu"
         )
-        dw = job.noise.increments(0, row, state, job.system.equation.channels, fast=False)[0]
-        return advance(state, dw, *row[0, :3].to(y.device, grid.dtype), row[0, 3].to(y))[0]
+        (dw,), (clock,) = job.noise.increments(system, 0, row, y), grid.on_device(row, y)
+        return route.step(state, dw, clock, watch=False)[0]
 
     knots, at_minimum = [float(grid.knots[0])], False
     outputs: list[int] = []

@@ -25,25 +25,25 @@ Prepare = Callable[[Tensor], Tensor]
 
 
 def solve_with_checkpoints(
-    job: Job, y0: Tensor, prepare: Prepare, logqp: bool, parameters: Sequence[Tensor]
+    job: Job, y0: Tensor, prepare: Prepare, parameters: Sequence[Tensor]
 ) -> Tensor:
     """As `solve` from `prepare(y0)`, with gradients for `y0` and `parameters` only."""
-    return _Checkpointed.apply(job, prepare, logqp, y0, *parameters)
+    return _Checkpointed.apply(job, prepare, y0, *parameters)
 
 
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: Job, prepare: Prepare, logqp: bool, *inputs: Tensor) -> Tensor:
-        steps, y = job.grid.steps, prepare(inputs[0])
+    def forward(ctx: Any, job: Job, prepare: Prepare, *inputs: Tensor) -> Tensor:
+        steps, y = job.grid.steps, job.state
         length = max(_SHORTEST_SEGMENT, round(math.sqrt(steps / _GRAPH_TO_STATE)))
-        ctx.job, ctx.prepare, ctx.logqp = job, prepare, logqp
+        ctx.job, ctx.prepare = job, prepare
         ctx.segments = [*pairwise([*range(0, steps, length), steps])]
         ctx.save_for_backward(*inputs)
         # One allocation: many small ones that outlive their neighbours fragment the heap.
         ctx.checkpoints, ctx.randomness = y.new_empty(len(ctx.segments) + 1, *y.shape), []
-        ys = room_for_outputs(job, y)
+        ys = room_for_outputs(job)
         ys[0] = ctx.checkpoints[0] = y
-        integrator = Integrator(job, logqp)
+        integrator = Integrator(job)
         for index, (first, last) in enumerate(ctx.segments):
             ctx.randomness.append(RandomState(y.device))
             y, _ = integrator.advance(y, first, last, ys[_rows(job, first, last)])
@@ -60,7 +60,7 @@ class _Checkpointed(torch.autograd.Function):
         flowing, expected = torch.zeros_like(cotangents[0]), ctx.checkpoints[-1]
         totals: list[Tensor | None] = [None] * len(parameters)
         with solver_modes(y0.device), torch.enable_grad(), borrowed_generators(y0.device):
-            integrator = Integrator(replace(job, one_by_one=True), ctx.logqp)
+            integrator = Integrator(replace(job, one_by_one=True))
             for index, (first, last) in reversed(list(enumerate(segments))):
                 source = ctx.checkpoints[index] if index else y0
                 tracked = higher_order and source.requires_grad
@@ -77,7 +77,7 @@ class _Checkpointed(torch.autograd.Function):
                 flowing, *gradients = _pull_back(pairs, [source, *parameters], higher_order)
                 del y, outputs, pairs
                 totals, expected = [*map(_sum, totals, gradients)], ctx.checkpoints[index]
-        return None, None, None, flowing, *totals
+        return None, None, flowing, *totals
 
 
 def _pull_back(

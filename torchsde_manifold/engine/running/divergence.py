@@ -1,30 +1,5 @@
-"""The warning for a midpoint iteration that diverges. Looking costs time, so steps are sampled."""
+"""The former home of this name."""
 
-import numpy as np
+from ..routes.divergence import warn_if_diverged
 
-from ...errors import warn
-
-_TOLERATED_SHARE = 0.1
-_LONGEST_RUN = 8
-_FEWEST_STEPS = 16
-_PATHS_PER_SKIPPED_STEP = 128
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-def watched_steps(first: int, last: int, steps: int, paths: int) -> list[bool]:
-    """For each step from `first` up to `last`, of `steps` in all, whether to look at it.
-
-    One step of each run is chosen, at a place that no periodic drift can keep in time with.
-    """
-    length = max(1, min(_LONGEST_RUN, steps // _FEWEST_STEPS, 1 + paths // _PATHS_PER_SKIPPED_STEP))
-    run, place = np.divmod(np.arange(first, last), length)
-    return (place == np.floor(run * _GOLDEN_RATIO % 1 * length)).tolist()
-
-
-def warn_if_diverged(diverged: float, watched: float) -> None:
-    tolerated = _TOLERATED_SHARE * watched
-    if diverged > tolerated + 3 * tolerated**0.5:  # Beyond chance, for a small batch.
-        warn(
-            f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken, so "
-            "the paths are inaccurate even where they lie on the manifold. Use a smaller `dt`."
-        )
+__all__ = ["warn_if_diverged"]

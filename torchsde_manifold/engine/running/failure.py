@@ -1,12 +1,15 @@
 """Explains why a step gave NaN, by taking it again and looking at each stage."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ...errors import ProjectionError, list_indices
-from ...geometry.constraint import first_order_distance
-from ...methods import METHODS
-from ..step.system import BoundStep, System
+from ...geometry.manifold import Manifold
+from ..job import Job
+from ..noise import Noise
+from ..routes.stepwise import Stepwise
 
 _NON_FINITE = (
     "a non-finite drift or diffusion (NaN or infinity). Check the equation there; if it "
@@ -22,40 +25,36 @@ _TOO_LARGE = (
 )
 
 
-class _WatchedStep(BoundStep):
-    cause: str | None = None
-    failed: Tensor
+class _WatchedGeometry:
+    """Notes the first stage at which a path among `failed` is not finite, and projects nothing."""
 
-    def tang(self, t: Tensor, x: Tensor) -> Tensor:
-        drift, noise = self.system.equation.coefficients(t, x, self.dw)
-        delta = self.system.manifold.tangential(t, self.dt, x, drift, noise)
+    def __init__(self, manifold: Manifold, failed: Tensor) -> None:
+        self._manifold, self._failed = manifold, failed
+        self.cause: str | None = None
+
+    def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
+        delta = self._manifold.tangential(t, dt, y, drift, noise)
         for cause, value in ((_NON_FINITE, drift + noise), (_SINGULAR, delta)):
-            if self.cause is None and not value[self.failed].isfinite().all():
+            if self.cause is None and not value[self._failed].isfinite().all():
                 self.cause = cause
         return delta
 
-    def norm(self, x: Tensor) -> Tensor:
-        return x
+    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
+        return y
 
 
 @torch.no_grad()
-def explain(
-    system: System,
-    y: Tensor,
-    dw: Tensor,
-    clock: tuple[Tensor, ...],
-    time: float,
-    failed: Tensor,
-    first_path: int,
-) -> ProjectionError:
-    """The error for the paths `failed`, in the step from `y` that ends at `time`."""
-    step = _WatchedStep(system, y, dw, clock)
-    step.failed = failed
-    landing = METHODS[system.method](step, y)
+def explain(job: Job, noise: Noise, state: Tensor, step: int, failed: Tensor) -> ProjectionError:
+    """The error for the paths `failed`, in the step of that number from `state`."""
+    ((*_, dw, clock),) = Stepwise(job).inputs(noise, state, step, step + 1)
+    y, watched = job.system.unpack(state)[0], _WatchedGeometry(job.system.manifold, failed)
+    system = replace(job.system, geometry=watched, riders=())
+    (landing,) = system.advance(y, dw, *clock, watch=False)
     landing = torch.where(landing.isfinite().all(1, keepdim=True), landing, y)
-    distance = first_order_distance(system.manifold.linearize(step.end, landing), failed)
-    indices = (failed.nonzero().flatten() + first_path).tolist()
-    cause = step.cause or _TOO_LARGE
+    distance = system.manifold.distance(clock[2], landing, failed)
+    indices = noise.numbers(failed.nonzero().flatten())
+    time = float(job.grid.clock(step, step + 1)[0, 2])
+    cause = watched.cause or _TOO_LARGE
     return ProjectionError(
         f"{len(indices)} of {len(y)} paths could not be kept on the manifold at t={time:.8g}: "
         f"indices {list_indices(indices)}, worst distance {distance:.3g}. Likely cause: {cause}. "

@@ -5,16 +5,15 @@ from torch import Tensor
 
 from ...errors import list_indices, warn
 from ...geometry.memory import require_memory
-from ..inputs.preparation import failed_paths, is_finite
+from ..inputs.states import failed_paths, is_finite
 from ..job import Job
-from .divergence import warn_if_diverged
+from ..routes.divergence import warn_if_diverged
 from .loop import Integrator
 
 
-def solve(job: Job, state: Tensor, logqp: bool) -> Tensor:
+def solve(job: Job) -> Tensor:
     """The state at every output time, the first included."""
-    ys = room_for_outputs(job, state)
-    integrator = Integrator(job, logqp)
+    state, ys, integrator = job.state, room_for_outputs(job), Integrator(job)
     room = ys[1:]
     last, outputs = integrator.advance(state, 0, job.grid.steps, room)
     report(integrator, last)
@@ -25,7 +24,8 @@ def solve(job: Job, state: Tensor, logqp: bool) -> Tensor:
     return ys
 
 
-def room_for_outputs(job: Job, state: Tensor) -> Tensor:
+def room_for_outputs(job: Job) -> Tensor:
+    state = job.state
     shape = (len(job.grid.outputs) + 1, *state.shape)
     require_memory(
         shape[0] * state.numel() * state.element_size(),
@@ -38,7 +38,7 @@ def room_for_outputs(job: Job, state: Tensor) -> Tensor:
 
 def report(integrator: Integrator, last: Tensor) -> None:
     warn_if_diverged(*integrator.divergence())
-    if integrator.masks_failures and not is_finite(last):
+    if integrator.job.masks_failures and not is_finite(last):
         failed = failed_paths(last).nonzero().flatten().tolist()
         warn(
             f"{len(failed)} of {len(last)} paths failed, and are NaN from then on: indices "

@@ -1,0 +1,86 @@
+"""Many steps of a function in one launch, with its random numbers drawn inside the kernel."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .backends import Launch
+from .draws import Counters, Draws
+from .graph.nodes import Node
+from .graph.normals import increment_nodes
+from .graph.program import Program
+from .kernels import Sketch, lower
+from .tracing.tracer import Tracer
+
+# (state, random numbers, *clock) -> (the next state, a count of shape (batch, 1), what is stored)
+Body = Callable[..., Sequence[Tensor]]
+
+
+class Scan:
+    """Repeats `body` on states shaped like `like`, without gradients.
+
+    Args:
+        clock: An example of each 0-dim tensor that a step gets.
+        noise: What the kernel draws, or the number of columns that the caller supplies instead.
+
+    Raises:
+        CannotFuseError: If the kernel would not do what the function does.
+    """
+
+    def __init__(
+        self, body: Body, like: Tensor, clock: Sequence[Tensor], noise: Draws | int, sketch: Sketch
+    ) -> None:
+        tracer = Tracer(like, differentiable=False)
+        graph = tracer.scope.graph
+        state, count = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
+        times = [tracer.clock_input(x.dtype) for x in clock]
+
+        def per_path(nodes: list[Node]) -> Tensor:
+            return tracer.per_path(np.array([nodes], object), like.dtype)
+
+        if isinstance(noise, Draws):
+            # The sketch is traced at every call, so it gets stand-ins for the long generator.
+            dw = per_path([graph.leaf("noise", graph.real, j, True) for j in range(noise.width)])
+        else:
+            dw = tracer.path_input((noise,), like.dtype)
+
+        def trace() -> Program:
+            drawn = per_path(increment_nodes(graph, *noise)) if isinstance(noise, Draws) else dw
+            following, counted, stored = body(state, drawn, *times)
+            if stored.dtype != like.dtype:
+                tracer.refuse("they are more precise than the state")
+            carried = {0: tracer.nodes(following), 1: tracer.nodes(count + counted)}
+            outputs, stepped = [tracer.nodes(stored)], (2,) if drawn is dw else ()
+            return Program(
+                graph, tracer.scope.inputs, outputs, carried, stepped=stepped, sampled=(1,)
+            )
+
+        sketch = Sketch(("scan", noise, sketch.settings), sketch.user_code, sketch.derived)
+        self.kernel = lower(tracer, (state, dw, *times), sketch, trace).forward
+        self.needs_gradient = tracer.scope.needs_gradient
+        self._captured, self._parameters = tracer.scope.bind()
+
+    def run(
+        self,
+        state: Tensor,
+        clock: Tensor,
+        noise: Counters | Tensor,
+        slots: Sequence[int],
+        counted: Sequence[bool],
+        out: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """Take a step for each row of `clock`, and store into the row of `out` that its slot names.
+
+        Returns:
+            The last state, and for each path the sum of the counts of the steps `counted`.
+        """
+        final, count = state.new_empty(state.shape), state.new_empty(len(state), 1)
+        inputs = [state, state.new_zeros(()).expand_as(count)]
+        inputs += [noise] if isinstance(noise, torch.Tensor) else []
+        arrays = [*inputs, *self._captured, final if out is None else out, final, count]
+        slots, times = [-1] * len(clock) if out is None else slots, clock.flatten().tolist()
+        launch = Launch(arrays, len(state), self._parameters, times, slots, samples=counted)
+        self.kernel.run(noise.placed(launch) if isinstance(noise, Counters) else launch)
+        return final, count

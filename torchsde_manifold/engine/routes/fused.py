@@ -1,0 +1,122 @@
+"""The routes on which the whole step is one kernel."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ...compiler import CannotFuseError, Draws, Fused, Scan, Sketch, unchanged
+from ..job import Job, Observe
+from ..noise import CounterNoise, Noise
+from ..step.bound import Clock
+from .divergence import watched_steps
+from .route import Outputs, Route
+from .stepwise import Stepwise
+
+logger = logging.getLogger("torchsde_manifold")
+
+_MOST_COORDINATES = 100
+# One call lasts a few tenths of a second at most, so that Ctrl-C is heard.
+_OPERATIONS_PER_CALL = 2e10
+_STEPS_PER_CALL = 2048
+_GIVEN_NOISE_PER_CALL = 2**18
+
+
+def fused_route(job: Job) -> Route:
+    require_small_state(job)
+    if job.one_by_one or job.needs_gradient():
+        return FusedSteps(job)
+    route = None
+    if job.observe is not None:
+        try:
+            with unchanged(job.system.equation.sde, job.system.manifold.source):
+                route = FusedScan(job, job.observe)
+        except CannotFuseError as error:
+            logger.debug("the observables run eagerly, since %s", error)
+    route = route or FusedScan(job, None)
+    return FusedSteps(job) if route.scan.needs_gradient else route
+
+
+def require_small_state(job: Job) -> None:
+    if job.system.equation.layout.size > _MOST_COORDINATES:
+        raise CannotFuseError(f"the state has more than {_MOST_COORDINATES} coordinates")
+
+
+class FusedSteps(Stepwise):
+    """One call of a kernel for each step, with gradients."""
+
+    name = "fused"
+    summary = "each step is one kernel"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
+        sketch = Sketch(("step", system.settings), system.user_code, system.derived)
+        self._step = Fused(system.advance, examples, sketch)
+        self.kernels = [self._step.kernel]
+
+    def step(
+        self, state: Tensor, dw: Tensor, clock: Clock, watch: bool, skip: Tensor | None = None
+    ) -> Sequence[Tensor]:
+        return self._step(state, dw, *clock)
+
+
+class FusedScan:
+    """Many steps in one call, with the noise and `observe` inside the kernel."""
+
+    name = "fused"
+    summary = "one kernel takes many steps at a time"
+
+    def __init__(self, job: Job, observe: Observe | None) -> None:
+        self._job, self._observes, system = job, observe is job.observe, job.system
+
+        def body(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
+            state, diverged = system.advance(state, dw, *clock)
+            if job.masks_failures:
+                # Infinity and NaN both turn the sum into NaN, which then marks the whole path.
+                state = state + (state - state).sum(1, keepdim=True)
+            return state, diverged, state if observe is None else observe(clock[2], state)
+
+        def user_code(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
+            observed = [observe(clock[2], state)] if observe else []
+            return *system.user_code(state, dw, *clock), *observed
+
+        own = job.noise.draws(system) if isinstance(job.noise, CounterNoise) else None
+        noise: Draws | int = own or system.noise_width
+        sketch = Sketch(system.settings, user_code, system.derived)
+        self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
+        self.kernels = [self.scan.kernel]
+        self._work = max(self.scan.kernel.operations, 1) / _OPERATIONS_PER_CALL
+        if own is None:
+            self._work = max(self._work, system.noise_width / _GIVEN_NOISE_PER_CALL)
+
+    def build(self) -> None:
+        self.scan.kernel.build()
+
+    def run(
+        self, noise: Noise, state: Tensor, first: int, last: int, outputs: Outputs
+    ) -> Iterator[tuple[int, Tensor]]:
+        job, grid = self._job, self._job.grid
+        size = max(1, int(min(_STEPS_PER_CALL, 1 / (self._work * len(state)))))
+        for start in range(first, last, size):
+            stop = min(last, start + size)
+            clock, slots = grid.clock(start, stop), grid.slots(start, stop)
+            count = grid.outputs_by(stop) - grid.outputs_by(start)
+            room = None
+            if outputs.room is not None:
+                direct = self._observes
+                room = outputs.reserve(count) if direct else state.new_empty(count, *state.shape)
+            drawn = (
+                noise.counters(start)
+                if isinstance(noise, CounterNoise)
+                else noise.increments(job.system, start, clock, state)
+            )
+            watched = watched_steps(start, stop, grid.steps, len(state))
+            state, diverged = self.scan.run(state, clock, drawn, slots, watched, room)
+            outputs.divergence.add(diverged, sum(watched))
+            if room is not None and job.observe is not None and not self._observes:
+                ends = grid.on_device(clock[torch.tensor(slots, device="cpu") >= 0], state)
+                for times, stored in zip(ends, room, strict=True):
+                    outputs.append(job.observe(times[2], stored))
+            yield stop, state
