@@ -13,8 +13,9 @@ from torchsde_manifold.engine.inputs.options import Options
 PACKAGE = Path(tm.__file__).parent
 PUBLIC = """
     Catenoid ConstrainedSDE Constraint Diffusion FixedDistances Hyperboloid Langevin PowerSurface
-    ProjectedEuler ProjectedMidpoint ProjectionError Quadric Run SpecialOrthogonal Sphere Spheroid
-    Stiefel TangentialMidpoint Torus Unconstrained problems simulate
+    ProjectedEuler ProjectedMidpoint ProjectedRungeKutta ProjectionError Quadric Run
+    SpecialOrthogonal Sphere Spheroid Stiefel TangentialMidpoint Torus Unconstrained
+    problems simulate
 """
 PUBLIC_PROBLEMS = "ALL PAPER_OPTIONS Problem catenoid hyperboloid kubo quartic sphere10 spheroid"
 LAYERS = (

@@ -1,6 +1,6 @@
 """Stochastic differential equations on manifolds, for torchsde.
 
-Importing this package adds the methods 'cmp', 'cep' and 'tmp' to `torchsde.sdeint` and
+Importing this package adds the methods 'cmp', 'crk', 'cep' and 'tmp' to `torchsde.sdeint` and
 `torchsde.sdeint_adjoint`. The names below and `problems` are public; all else is private.
 """
 
@@ -22,7 +22,12 @@ from .geometry.surfaces import (
     Unconstrained,
 )
 from .plugin.registration import register as _register
-from .plugin.solvers import ProjectedEuler, ProjectedMidpoint, TangentialMidpoint
+from .plugin.solvers import (
+    ProjectedEuler,
+    ProjectedMidpoint,
+    ProjectedRungeKutta,
+    TangentialMidpoint,
+)
 from .sdes.ready import ConstrainedSDE, Diffusion, Langevin
 
 __version__ = "0.1.0"
@@ -38,6 +43,7 @@ __all__ = [
     "PowerSurface",
     "ProjectedEuler",
     "ProjectedMidpoint",
+    "ProjectedRungeKutta",
     "ProjectionError",
     "Quadric",
     "Run",

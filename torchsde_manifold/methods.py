@@ -12,14 +12,22 @@ from torch import Tensor
 
 
 class Step(Protocol):
-    """One time step, with its Δt and ΔW already chosen."""
+    """One time step, with its Δt and ΔW already chosen.
 
-    start: Tensor
+    Attributes:
+        signs: For a method that draws them, ±√|Δt| for each channel, independent of `dw`.
+    """
+
     middle: Tensor
+    dw: Tensor
+    signs: Tensor
     iterations: int
 
-    def tang(self, t: Tensor, x: Tensor) -> Tensor:
-        """δ∥ = P(x)·(a(t, x) Δt + B(t, x) ΔW)."""
+    def time(self, share: float) -> Tensor:
+        """The time after this share of the step."""
+
+    def tang(self, t: Tensor, x: Tensor, share: float = 1, dw: Tensor | None = None) -> Tensor:
+        """δ∥ = P(x)·(a(t, x) Δt + B(t, x) ΔW), or that for a share of Δt and another increment."""
 
     def corrected_tang(self) -> Tensor:
         """δ∥ at the start, plus ½ P Σₖ D(Pbₖ)[Pbₖ] Δt over the columns bₖ of B."""
@@ -82,3 +90,16 @@ def tangential_midpoint(step: Step, x0: Tensor) -> Tensor:
 def projected_midpoint(step: Step, x0: Tensor) -> Tensor:
     """cMP, the combined midpoint projection."""
     return step.norm(tangential_midpoint(step, x0))
+
+
+@_method("crk", evaluations=8, weak_order=2, draws_signs=True)
+def projected_runge_kutta(step: Step, x0: Tensor) -> Tensor:
+    """cRK: the two flows of Ninomiya and Ninomiya, each by one step of Kutta's 3/8 rule."""
+    x, xi = x0, step.signs * 0.5**0.5
+    for begun, dw in ((0, step.dw / 2 + xi), (0.5, step.dw / 2 - xi)):
+        k1 = step.tang(step.time(begun), x, 0.5, dw)
+        k2 = step.tang(step.time(begun + 1 / 6), x + k1 / 3, 0.5, dw)
+        k3 = step.tang(step.time(begun + 1 / 3), x - k1 / 3 + k2, 0.5, dw)
+        k4 = step.tang(step.time(begun + 1 / 2), x + k1 - k2 + k3, 0.5, dw)
+        x = x + (k1 + k4 + 3 * (k2 + k3)) / 8
+    return step.norm(x)

@@ -67,7 +67,8 @@ CASES = {
         for dt in (0, -0.1, math.nan, math.inf)
     },
     "tiny dt": (lambda: {"dt": 1e-30}, "larger `dt`"),
-    "falling ts": (lambda: {"ts": [1, 0]}, "increasing"),
+    "turning ts": (lambda: {"ts": [0, 1, 0]}, "increasing"),
+    "repeated ts": (lambda: {"ts": [0, 1, 1]}, "1 is repeated"),
     "scalar ts": (lambda: {"ts": 1.0}, "1-D"),
     "NaN y0": (lambda: {"y0": torch.tensor([[1, 0, 0], [math.nan, 0, 0]])}, r"NaN.*rows \[1\]"),
     "integer y0": (lambda: {"y0": torch.eye(3, dtype=torch.int64)}, "integer"),

@@ -281,7 +281,7 @@ def test_adjoint_refuses_an_equation_that_changed_before_backward():
     model = Latent()
     model.context = torch.ones(3, 4)
     ys = solve(model, model.constraint.project(torch.eye(3)), adjoint=True)
-    model.context = -model.context
+    model.context.neg_()
     with pytest.raises(RuntimeError, match="could not reproduce"):
         ys.sum().backward()
 

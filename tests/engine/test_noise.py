@@ -25,10 +25,12 @@ KNOWN_ANSWERS = [
 ]
 
 
-def draws(steps, paths, channels, dtype=torch.float64, fast=False, substeps=1, **noise):
+def draws(steps, paths, channels, dtype=torch.float64, fast=False, substeps=1, signs=0, **noise):
     clock = torch.ones(steps, 4, device="cpu")
     like = torch.empty(paths, 1, dtype=dtype)
-    return draw(Draws(channels, substeps), Counters(**{"seed": 5, **noise}), clock, like, fast)
+    return draw(
+        Draws(channels, signs, substeps), Counters(**{"seed": 5, **noise}), clock, like, fast
+    )
 
 
 @pytest.mark.parametrize(("counter", "seed", "expected"), KNOWN_ANSWERS)
@@ -46,6 +48,7 @@ def test_kernel_gives_the_same_draws(dtype, substeps, each_toolchain):
         "first_step": 2**30,
         "seed": 2**64 - 3,
         "substeps": substeps,
+        "signs": 35,
     }
     expected = draws(7, 10_001, 6, dtype, **place)
     # Rounding the angle, up to 2π, moves a draw by a few roundings of its radius, up to 6.8.
@@ -110,3 +113,19 @@ def test_torch_seed_governs_a_solve():
     assert torch.equal(solve(sde, y0, seed=1), solve(sde, y0, seed=1))
     assert not torch.allclose(solve(sde, y0, seed=1), solve(sde, y0, seed=2))
     assert_close(solve(sde, y0.float()).double(), solve(sde, y0), 2e-6)
+
+
+def test_signs_are_fair_and_independent():
+    drawn = draws(10, 2000, 4, signs=140).flatten(0, 1)
+    assert drawn[:, 4:].abs().unique().tolist() == [1]
+    assert torch.equal(drawn[:, :4], draws(10, 2000, 4).flatten(0, 1))
+    # Five standard errors, since there are ten thousand pairs.
+    assert_close(drawn.mean(0), 0, 5 / math.sqrt(len(drawn)))
+    assert_close(torch.corrcoef(drawn.T), torch.eye(144), 5 / math.sqrt(len(drawn)))
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_paths_may_be_picked_by_number(fast):
+    rows = torch.tensor([7, 2, 30])
+    picked = draws(3, 3, 4, fast=fast, first_path=5, rows=rows)
+    assert_close(picked, draws(3, 40, 4)[:, rows + 5], 1e-14)

@@ -158,7 +158,7 @@ def test_number_of_steps(ts, dt, steps):
 def test_steps_tile_the_intervals(gaps, dt, start):
     ts = start + np.cumsum([0, *gaps])
     grid = make_grid(ts, dt, torch.float64)
-    starts, _, ends, sizes = grid.clock(0, grid.steps).numpy().T
+    starts, _, ends, sizes, _ = grid.clock(0, grid.steps).numpy().T
     assert (starts[1:] == ends[:-1]).all() and (ends[grid.outputs - 1] == ts[1:]).all()
     assert sizes.max() <= dt * (1 + 1e-4)
 

@@ -18,34 +18,43 @@ _MOST_IN_A_KERNEL = 256
 
 
 class Draws(NamedTuple):
-    """What a path draws in a step: normals whose variance is the length of the step.
+    """What a path draws in a step: normals and then signs, each of variance |dt|.
 
     Attributes:
         substeps: Each normal is the sum of this many of a finer grid's.
     """
 
     normals: int
+    signs: int = 0
     substeps: int = 1
 
     @property
     def width(self) -> int:
-        return self.normals
+        return self.normals + self.signs
 
 
 class Counters(NamedTuple):
-    """The seed, and the numbers of the first path and the first step of a call."""
+    """The seed, and the numbers of the first path and the first step of a call. See `Launch`."""
 
     seed: int = 0
     first_path: int = 0
     first_step: int = 0
+    rows: Tensor | None = None
 
     def placed(self, launch: Launch) -> Launch:
-        keys = philox.round_keys(self.seed)
-        return launch._replace(first_path=self.first_path, first_step=self.first_step, keys=keys)
+        seed, path, step, rows = self
+        keys = philox.round_keys(seed)
+        return launch._replace(first_path=path, first_step=step, keys=keys, rows=rows)
 
 
 def draw(draws: Draws, counters: Counters, clock: Tensor, like: Tensor, fast: bool) -> Tensor:
-    """Shape (steps, batch, width), for the rows of `clock`. `fast` allows a kernel to be built."""
+    """Shape (steps, batch, width). `fast` allows a kernel to be built.
+
+    Entry 3 of each row of `clock` is the step's dt: one number, or one for each path.
+    """
+    if clock.dim() == 3:
+        unit = draw(draws, counters, torch.ones_like(clock[:, :, 0]), like, fast)
+        return unit * _beside(clock[:, 3, :, None].abs().sqrt(), like)
     backend = backend_for(like.device) if fast else None
     if backend is not None and 0 < draws.width <= _MOST_IN_A_KERNEL:
         out = like.new_empty(len(clock), len(like), draws.width)
@@ -53,14 +62,21 @@ def draw(draws: Draws, counters: Counters, clock: Tensor, like: Tensor, fast: bo
         launch = Launch([out], len(like), unused, clock.flatten().tolist(), range(len(clock)))
         _kernel(backend, like.dtype, draws).run(counters.placed(launch))
         return out
-    seed, first_path, first_step = counters
-    paths = torch.arange(first_path, first_path + len(like), device=like.device)
-    steps = torch.arange(first_step * draws.substeps, (first_step + len(clock)) * draws.substeps)
-    keys, steps = philox.round_keys(seed), steps.to(like.device)
+    (seed, first_path, first, rows), (_, _, parts) = counters, draws
+    paths = first_path + (torch.arange(len(like), device=like.device) if rows is None else rows)
+    steps = torch.arange(first * parts, (first + len(clock)) * parts, device=like.device)
+    keys, lengths = philox.round_keys(seed), clock[:, 3, None, None].abs()
     normals = philox.normals(keys, paths, steps, draws.normals, like.dtype)
-    if draws.substeps > 1:
-        normals = normals.unflatten(0, (-1, draws.substeps)).sum(1)
-    return normals * (clock[:, 3, None, None] / draws.substeps).sqrt().to(like)
+    normals = normals if parts == 1 else normals.unflatten(0, (len(clock), parts)).sum(1)
+    normals = normals * _beside((lengths / parts).sqrt(), like)
+    if not draws.signs:
+        return normals
+    signs = philox.signs(keys, paths, steps[::parts] // parts, draws.signs, like.dtype)
+    return torch.cat([normals, signs * _beside(lengths.sqrt(), like)], 2)
+
+
+def _beside(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like.dtype).to(like.device, non_blocking=True)
 
 
 @cache

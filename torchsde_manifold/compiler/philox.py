@@ -2,7 +2,8 @@
 
 The key is the seed, and the counter is (path, path >> 32, step, channel // 4). Each normal pair
 comes from two 32-bit uniforms, so no draw exceeds 6.76 in size, and float32 and float64 get the
-same draws to rounding. The formulas serve both torch tensors and the nodes of a fused kernel.
+same draws to rounding. Signs come from the bits of
+the blocks from 2³¹ on. The formulas serve both torch tensors and the nodes of a fused kernel.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Tensor
 
 WORD_MASK = 2**32 - 1
 ROUNDS = 10
+FIRST_BLOCK_OF_SIGNS, SIGNS_PER_BLOCK = 2**31, 128
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 
@@ -54,6 +56,12 @@ def four_normals(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -
     return [x for pair in zip(radii, uniforms[1::2], strict=True) for x in ops.polar(*pair)]
 
 
+def sign(word: Any, shift: Any, ops: Arithmetic) -> Any:
+    """±1, from the top bit of `word`·`shift`, which is a power of two."""
+    bit = ops.wide_product(ops.wide_product(word, shift)[1], 2)[0]
+    return ops.uniform(bit) * 2.0**33 - 2
+
+
 class TensorArithmetic:
     """Words are held in int64, whose products wrap around and keep all 64 bits."""
 
@@ -79,8 +87,21 @@ def normals(
     keys: Sequence[Any], paths: Tensor, steps: Tensor, channels: int, dtype: torch.dtype
 ) -> Tensor:
     """Shape (steps, paths, channels), for int64 vectors of path and step numbers."""
-    blocks = torch.arange((channels + 3) // 4, device=paths.device)
-    paths = paths[:, None]
-    counter = (paths & WORD_MASK, paths >> 32, steps[:, None, None], blocks)
+    counter = _counter(paths, steps, 0, -(-channels // 4))
     draws = four_normals(counter, keys, TensorArithmetic(dtype))
     return torch.stack(draws, -1).flatten(2)[:, :, :channels]
+
+
+def signs(
+    keys: Sequence[Any], paths: Tensor, steps: Tensor, count: int, dtype: torch.dtype
+) -> Tensor:
+    """As `normals`. Sign j is bit j % 32, from the top, of word j // 32."""
+    ops, places = TensorArithmetic(dtype), torch.arange(count, device=paths.device)
+    counter = _counter(paths, steps, FIRST_BLOCK_OF_SIGNS, -(-count // SIGNS_PER_BLOCK))
+    words = torch.stack(philox(counter, keys, ops), -1).flatten(2)
+    return sign(words.index_select(2, places // 32), 2 ** (places % 32), ops)
+
+
+def _counter(paths: Tensor, steps: Tensor, first: int, blocks: int) -> tuple[Tensor, ...]:
+    paths, numbers = paths[:, None], torch.arange(first, first + blocks, device=paths.device)
+    return paths & WORD_MASK, paths >> 32, steps[:, None, None], numbers

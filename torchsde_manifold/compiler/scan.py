@@ -22,7 +22,7 @@ class Scan:
     """Repeats `body` on states shaped like `like`, without gradients.
 
     Args:
-        clock: An example of each 0-dim tensor that a step gets.
+        clock: An example of each time that a step gets: all 0-dim, or all (batch, 1).
         noise: What the kernel draws, or the number of columns that the caller supplies instead.
 
     Raises:
@@ -35,7 +35,6 @@ class Scan:
         tracer = Tracer(like, differentiable=False)
         graph = tracer.scope.graph
         state, count = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
-        times = [tracer.clock_input(x.dtype) for x in clock]
 
         def per_path(nodes: list[Node]) -> Tensor:
             return tracer.per_path(np.array([nodes], object), like.dtype)
@@ -46,13 +45,19 @@ class Scan:
         else:
             dw = tracer.path_input((noise,), like.dtype)
 
+        times = [
+            tracer.path_input((1,), x.dtype) if x.dim() else tracer.clock_input(x.dtype)
+            for x in clock
+        ]
+        stepped = tuple(range(2, len(tracer.scope.inputs)))
+
         def trace() -> Program:
             drawn = per_path(increment_nodes(graph, *noise)) if isinstance(noise, Draws) else dw
             following, counted, stored = body(state, drawn, *times)
             if stored.dtype != like.dtype:
                 tracer.refuse("they are more precise than the state")
             carried = {0: tracer.nodes(following), 1: tracer.nodes(count + counted)}
-            outputs, stepped = [tracer.nodes(stored)], (2,) if drawn is dw else ()
+            outputs = [tracer.nodes(stored)]
             return Program(
                 graph, tracer.scope.inputs, outputs, carried, stepped=stepped, sampled=(1,)
             )
@@ -79,6 +84,9 @@ class Scan:
         final, count = state.new_empty(state.shape), state.new_empty(len(state), 1)
         inputs = [state, state.new_zeros(()).expand_as(count)]
         inputs += [noise] if isinstance(noise, torch.Tensor) else []
+        if clock.dim() == 3:
+            inputs += clock[..., None].to(state, non_blocking=True).unbind(1)
+            clock = clock[:, :, 0]
         arrays = [*inputs, *self._captured, final if out is None else out, final, count]
         slots, times = [-1] * len(clock) if out is None else slots, clock.flatten().tolist()
         launch = Launch(arrays, len(state), self._parameters, times, slots, samples=counted)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..torch_internals import leaves_of
 from .inputs.grid import Grid
 from .noise import GivenNoise, Noise
-from .randomness import borrowed_generators
+from .randomness import draws_undone
 from .step.bound import Clock
 from .step.system import System
 
@@ -24,6 +25,7 @@ class Job:
     Attributes:
         one_by_one: The caller needs every step, so no kernel may take many at once.
         repeats: How many such batches there will be.
+        owners: The user's objects besides the SDE whose code a step runs.
     """
 
     system: System
@@ -33,6 +35,7 @@ class Job:
     observe: Observe | None = None
     one_by_one: bool = False
     repeats: float = 1
+    owners: tuple[Any, ...] = ()
 
     @property
     def y(self) -> Tensor:
@@ -42,11 +45,20 @@ class Job:
     def masks_failures(self) -> bool:
         return self.system.options.on_failure == "nan"
 
+    @property
+    def step_owners(self) -> tuple[Any, ...]:
+        """All that a trace of a step must leave unchanged."""
+        return self.system.equation.sde, self.system.manifold.source, *self.owners
+
+    def probe(self) -> tuple[Tensor, Sequence[Tensor]]:
+        """A copy of the state, and the results of the user's functions for it, with their graph."""
+        state = self.state.detach().requires_grad_()  # Or each derivative adds a leaf of its own.
+        with draws_undone(state.device):
+            return state, self.system.user_code(state, self.example_noise(), *self.example_clock())
+
     def learnables(self, known: Sequence[Tensor] = ()) -> list[Tensor]:
         """The leaves that the equation's gradient reaches at the start, other than via `known`."""
-        state = self.state.detach().requires_grad_()  # Or each derivative adds a leaf of its own.
-        with borrowed_generators(state.device):
-            results = self.system.user_code(state, self.example_noise(), *self.example_clock())
+        state, results = self.probe()
         return list(leaves_of(results, [state, *known]))
 
     def example_noise(self) -> Tensor:
@@ -54,7 +66,8 @@ class Job:
 
     def example_clock(self) -> Clock:
         t = self.grid.start_time(self.state)
-        return t, t, t, self.state.new_ones(())
+        one = torch.ones_like(t, dtype=self.state.dtype)
+        return t, t, t, one, one
 
     def needs_gradient(self) -> bool:
         """Whether a gradient is known to flow, before any trace."""

@@ -7,12 +7,8 @@ import torch
 from torch import Tensor
 
 from ..compiler import Counters, Draws, draw
+from .randomness import draw_seed  # noqa: F401
 from .step.system import System
-
-
-def draw_seed() -> int:
-    """From torch's own generator, so that `torch.manual_seed` governs the noise."""
-    return int(torch.randint(2**63 - 1, (), device="cpu"))
 
 
 @dataclass(frozen=True)
@@ -21,12 +17,14 @@ class CounterNoise:
 
     Attributes:
         substeps: Each increment is the sum of this many of a finer grid's.
+        rows: The number of each path of the batch, counted from `first_path`, if not in order.
     """
 
     seed: int
     first_path: int = 0
     first_step: int = 0
     substeps: int = 1
+    rows: Tensor | None = None
 
     def increments(
         self, system: System, first: int, clock: Tensor, like: Tensor, fast: bool = False
@@ -35,21 +33,23 @@ class CounterNoise:
         return draw(self.draws(system), self.counters(first), clock, like, fast)
 
     def draws(self, system: System) -> Draws:
-        return Draws(system.equation.channels, self.substeps)
+        channels = system.equation.channels
+        return Draws(channels, system.noise_width - channels, self.substeps)
 
     def counters(self, first: int) -> Counters:
-        return Counters(self.seed, self.first_path, self.first_step + first)
+        return Counters(self.seed, self.first_path, self.first_step + first, self.rows)
 
     def numbers(self, rows: Tensor) -> list[int]:
         """The numbers of the paths in these rows of the batch."""
-        return (rows + self.first_path).tolist()
+        return ((rows if self.rows is None else self.rows[rows]) + self.first_path).tolist()
 
 
 @dataclass(frozen=True)
 class GivenNoise:
-    """The increments of a torchsde Brownian motion."""
+    """The increments of a torchsde Brownian motion. A method that needs signs gets `own`'s."""
 
     bm: Callable[[Tensor, Tensor], Tensor]
+    own: CounterNoise | None = None
 
     def increments(
         self, system: System, first: int, clock: Tensor, like: Tensor, fast: bool = False
@@ -61,7 +61,11 @@ class GivenNoise:
                 f"`bm` must return real increments of shape {shape}, but returned "
                 f"{rows.dtype} of shape {tuple(rows.shape[1:])}."
             )
-        return rows.to(like)
+        if not system.method.draws_signs:
+            return rows.to(like)
+        assert self.own is not None
+        signs = draw(Draws(0, shape[1]), self.own.counters(first), clock, like, fast=False)
+        return torch.cat([rows.to(like), signs], 2)
 
     def numbers(self, rows: Tensor) -> list[int]:
         return rows.tolist()

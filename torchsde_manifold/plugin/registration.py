@@ -9,6 +9,7 @@ from typing import Any
 from ..engine.inputs.options import parse_method
 from ..errors import warn
 from ..geometry.constraint import Constraint
+from ..geometry.surfaces import Unconstrained
 from ..methods import METHODS
 from ..sdes.ready import ManifoldSDE
 from .solvers import ManifoldSolver, Request, solver_class
@@ -32,6 +33,7 @@ def _call(signature: inspect.Signature, stock: Callable[..., Any], *args: Any, *
     given = bound.arguments
     kind = _solver_for(given["sde"], given["method"])
     if kind is None:
+        _report_ignored_constraint(given["sde"], given["method"])
         return stock(*args, **named)
     if unused := given["unused_kwargs"]:
         warnings.warn(f"`{stock.__name__}`: Unexpected arguments {unused}", stacklevel=3)
@@ -54,6 +56,16 @@ def _solver_for(sde: Any, method: Any) -> type[ManifoldSolver] | None:
     if isinstance(sde, ManifoldSDE) or str(method).lower() in METHODS:
         return solver_class(parse_method(method).name)
     return None
+
+
+def _report_ignored_constraint(sde: Any, method: Any) -> None:
+    constraint = getattr(sde, "constraint", None)
+    if callable(constraint) and not isinstance(constraint, Unconstrained):
+        warn(
+            f"method={method!r} is one of torchsde's own, which ignores the SDE's `constraint`, so "
+            f"the paths will leave the manifold. Pass a method from {list(METHODS)}, or rename the "
+            "attribute if it means something else."
+        )
 
 
 def _report_idle_arguments(signature: inspect.Signature, given: dict[str, Any], own: str) -> None:

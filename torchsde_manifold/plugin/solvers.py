@@ -6,21 +6,23 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-import torchsde
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..engine.inputs.grid import parse_times, positive_number
+from ..engine.inputs.grid import parse_times
 from ..engine.inputs.options import parse_options
 from ..engine.inputs.preparation import prepare, solver_modes
 from ..engine.inputs.states import check_state
 from ..engine.job import Job
-from ..engine.noise import CounterNoise, GivenNoise, Noise, draw_seed
+from ..engine.noise import CounterNoise, GivenNoise, Noise
+from ..engine.randomness import draw_seed
 from ..engine.running.adaptive import adapt_grid
 from ..engine.running.adjoint import solve_with_checkpoints
 from ..engine.running.solve import solve
 from ..engine.step.kl import KLDivergence
 from ..errors import warn
 from ..methods import METHODS
+from .brownian import Increments, refinable_increments
+from .parameters import adjoint_parameters
 from .torchsde_internals import BaseSDESolver, unwrap
 
 Extra = tuple[Tensor, ...]
@@ -35,13 +37,6 @@ class Request:
     logqp: bool = False
     adjoint: bool = False
     adjoint_params: Any = None
-
-    def parameters(self) -> list[Tensor]:
-        """The default `adjoint_params`: those of the SDE and of its constraint, however held."""
-        constraint = getattr(self.sde, "constraint", None)
-        functions = (constraint, getattr(constraint, "fn", None), getattr(self.sde, "drift", None))
-        owners = [self.sde, *(getattr(function, "__self__", function) for function in functions)]
-        return [p for owner in owners if isinstance(owner, nn.Module) for p in owner.parameters()]
 
 
 class ManifoldSolver(BaseSDESolver):
@@ -77,14 +72,15 @@ class ManifoldSolver(BaseSDESolver):
             raise ValueError("`bm` must be a Brownian motion of shape (batch, noise_channels).")
 
     def init_extra_solver_state(self, t0: Any, y0: Tensor) -> Extra:
-        """Without a `bm`: the seed of the noise, and the number of steps drawn from it."""
+        """The seed of our own noise, if any is needed, and the number of steps drawn from it."""
         self._resumes = False
-        return () if self.bm is not None else (torch.tensor([draw_seed(), 0], device="cpu"),)
+        return (_position(draw_seed(), 0),) if self._draws() else ()
 
     def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Extra) -> tuple[Tensor, Extra]:
         """One step from `t0` to `t1`."""
         times = [float(t0), float(t1)]
-        single = type(self)(self._request, self.bm, 2 * (times[1] - times[0]), options=self.options)
+        dt = 2 * abs(times[1] - times[0])
+        single = type(self)(self._request, self.bm, dt, options=self.options)
         ys, extra = single.integrate(y0, times, extra0)
         return ys[-1], extra
 
@@ -102,60 +98,58 @@ class ManifoldSolver(BaseSDESolver):
         return (self.integrate if plain else self._solve)(y0, ts, extra0)
 
     def _solve(self, y0: Tensor, ts: Any, extra0: Extra) -> tuple[Any, ...]:
-        request, channels = self._request, None if self.bm is None else self.bm.shape[1]
-        riders = [KLDivergence()] if request.logqp else []
-        method, options = METHODS[self.method], self._options
+        request, options, method = self._request, self._options, METHODS[self.method]
+        riders = [KLDivergence(defers=options.on_failure == "raise")] if request.logqp else []
+        channels = self._given_channels(y0)
         setup = prepare(self.sde, y0, ts, self.dt, method, options, request.names, channels, riders)
         system, grid = setup
-        if self.bm is not None and self.bm.shape[0] != len(y0):
-            raise ValueError(f"`bm` has batch size {self.bm.shape[0]}, but `y0` has {len(y0)}.")
         if riders and not system.equation.has_prior:
             raise ValueError("logqp=True needs a prior drift: give the SDE a method `h(t, y)`.")
+        if grid.per_path and (self.adaptive or self.bm is not None):
+            raise ValueError(
+                "Times for each path, `ts` of shape (times, batch), cannot be used with `bm` or "
+                "`adaptive=True`, under which all paths share their steps. Leave those out."
+            )
         # Unchecked projections leave paths off the manifold, and a continued solve starts there.
         start = partial(setup.start, as_it_is=self._resumes and not system.checks_projection)
-        own = None if self.bm is not None else _resume_noise(extra0)
+        own = _resume_noise(extra0) if self._draws() else None
+        noise: Noise | None = own
+        if noise is None or self.bm is not None:
+            noise = GivenNoise(Increments(self.bm, system.equation.channels), own)
         with solver_modes(y0.device):
-            job = Job(system, grid, own or GivenNoise(self.bm), start(y0))
+            job = Job(system, grid, noise, start(y0))
             job = self._adapt(job) if self.adaptive and grid.steps else job
-            if not (request.adjoint and torch.is_grad_enabled()):
-                states = solve(job)
-            else:
-                given = request.adjoint_params
-                listed = request.parameters() if given is None else given
-                parameters = [*{id(x): x for x in listed if x.requires_grad}.values()]
-                if given is None and (missed := job.learnables(parameters)):
-                    warn(
-                        f"The equation uses {len(missed)} tensors that require gradients but are "
-                        "not parameters of the SDE, and sdeint_adjoint gives them none. Register "
-                        "them on the module, or list what you want in `adjoint_params`."
-                    )
+            if request.adjoint and torch.is_grad_enabled():
+                parameters = adjoint_parameters(job, request.adjoint_params)
                 states = solve_with_checkpoints(job, y0, start, parameters)
-        ys, *totals = system.unpack(states)
-        results = system.equation.layout.restore(ys), *(x[..., 0].diff(dim=0) for x in totals)
-        if own is None:
-            return *results, ()
-        return *results, (torch.tensor([own.seed, own.first_step + job.grid.steps], device="cpu"),)
+            else:
+                states = solve(job)
+        ys, *cargoes = system.unpack(states)
+        divergences = [rider.by_interval(x) for rider, x in zip(riders, cargoes, strict=True)]
+        extra = () if own is None else (_position(own.seed, own.first_step + job.grid.steps),)
+        return system.equation.layout.restore(ys), *divergences, extra
+
+    def _draws(self) -> bool:
+        return self.bm is None or METHODS[self.method].draws_signs
+
+    def _given_channels(self, y0: Tensor) -> int | None:
+        if self.bm is None:
+            return None
+        check_state(y0)
+        batch, channels = self.bm.shape
+        if batch != len(y0):
+            raise ValueError(f"`bm` has batch size {batch}, but `y0` has {len(y0)}.")
+        # For `logqp`, torchsde's own methods need one more channel of diagonal noise, unused.
+        spare = self._request.logqp and getattr(self.sde, "noise_type", None) == "diagonal"
+        return channels - (spare and not y0.is_complex() and channels == y0[0].numel() + 1)
 
     def _adapt(self, job: Job) -> Job:
         if job.system.method.corrects_drift:
             warn("With adaptive steps an Euler method may converge to the wrong law. Use 'cmp'.")
-        noise: Noise = job.noise
-        if isinstance(noise, CounterNoise):
-            # Rejected steps need a path that can be refined, which counters do not give.
-            noise = GivenNoise(
-                torchsde.BrownianInterval(
-                    t0=float(job.grid.knots[0]),
-                    t1=float(job.grid.knots[-1]),
-                    size=(len(job.y), job.system.equation.channels),
-                    dtype=job.y.dtype,
-                    device=job.y.device,
-                    entropy=noise.seed + (noise.first_step << 64),
-                )
-            )
-        job = replace(job, noise=noise)
-        limits = {"rtol": self.rtol, "atol": self.atol, "dt_min": self.dt_min}
-        checked = {name: positive_number(x, name, name != "dt_min") for name, x in limits.items()}
-        return replace(job, grid=adapt_grid(job, float(self.dt), **checked))
+        if isinstance(own := job.noise, CounterNoise):
+            increments = refinable_increments(job, own.seed + (own.first_step << 64))
+            job = replace(job, noise=GivenNoise(increments, own))
+        return replace(job, grid=adapt_grid(job, self.dt, self.rtol, self.atol, self.dt_min))
 
 
 class ProjectedMidpoint(ManifoldSolver):
@@ -188,11 +182,25 @@ class TangentialMidpoint(ManifoldSolver):
     method = "tmp"
 
 
+class ProjectedRungeKutta(ManifoldSolver):
+    """`method='crk'`: two Runge–Kutta flows in the tangent space, then a normal projection.
+
+    It converges to the same process as `ProjectedMidpoint`, at weak order 2 and strong order ½.
+    Paths stay on the manifold to rounding.
+    """
+
+    method = "crk"
+
+
 @cache
 def solver_class(method: str) -> type[ManifoldSolver]:
     """The class above for this method, or a plain one if it has none."""
     named = (kind for kind in ManifoldSolver.__subclasses__() if kind.method == method)
     return next(named, None) or type("Solver", (ManifoldSolver,), {"method": method})
+
+
+def _position(seed: int, step: int) -> Tensor:
+    return torch.tensor([seed, step], device="cpu")
 
 
 def _resume_noise(extra: Extra) -> CounterNoise:

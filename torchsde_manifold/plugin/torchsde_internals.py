@@ -1,5 +1,6 @@
 """Every private name of torchsde that the package uses, and the check that they are there."""
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -9,6 +10,9 @@ from typing import Any
 import torchsde
 
 SUPPORTED_VERSIONS = ("0.2.5", "0.2.6")
+# A `BrownianInterval` divides its span into pieces of about this many steps.
+_STEPS_PER_PIECE, _MOST_PIECES = 36, 2**14
+_DEEPEST_TREE = 100_000
 
 
 def _unsupported(detail: str) -> ImportError:
@@ -57,3 +61,25 @@ def intercept(function: Any, handler: Callable[..., Any]) -> None:
 
     function.__code__, function.__defaults__ = forward.__code__, None
     function.__kwdefaults__, function.__wrapped__ = {"_handler": partial(handler, stock)}, stock
+
+
+def query(bm: Any, start: Any, end: Any, unusually_short: bool) -> Any:
+    """`bm(start, end)`, without two faults of a `BrownianInterval` that was given no `dt`.
+
+    Now and then it divides its whole span to suit the length of the latest query. That recurses
+    too deeply in a long solve, and would never end for a query that happens to be very short.
+    """
+    if not isinstance(bm, torchsde.BrownianInterval) or bm.dt is not None or bm.halfway_tree:
+        return bm(start, end)
+    length, count = float(end - start), bm._num_evaluations + 1
+    if count <= 0 or (length + bm._average_dt * (count - 1)) / count >= bm._tree_dt / 2:
+        return bm(start, end)
+    limit = sys.getrecursionlimit()
+    try:
+        if unusually_short and bm._end - bm._start > length * _STEPS_PER_PIECE * _MOST_PIECES:
+            bm._dt = length  # With it, this query is left out of the statistics.
+        sys.setrecursionlimit(max(limit, _DEEPEST_TREE))
+        return bm(start, end)
+    finally:
+        bm._dt = None
+        sys.setrecursionlimit(limit)

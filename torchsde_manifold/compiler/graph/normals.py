@@ -33,18 +33,49 @@ _TANGENT_BELOW = {
 }
 
 
-def increment_nodes(graph: Graph, channels: int, substeps: int) -> list[Node]:
-    """`CounterNoise.increments` inside a kernel."""
+def increment_nodes(graph: Graph, normals: int, signs: int = 0, substeps: int = 1) -> list[Node]:
+    """What `draw` gives, inside a kernel."""
+    blocks = (graph.constant(i, WORD) for i in range(-(-normals // 4)))
+    nodes = [x for block in blocks for x in block_of_four(graph, block, substeps)][:normals]
+    for j in range(signs):
+        number, place = divmod(j, philox.SIGNS_PER_BLOCK)
+        if not place:
+            words = words_of_signs(
+                graph, graph.constant(philox.FIRST_BLOCK_OF_SIGNS + number, WORD)
+            )
+        nodes.append(scaled_sign(words[place // 32], 2 ** (place % 32)))
+    return nodes
+
+
+def block_of_four(graph: Graph, block: Node, substeps: int) -> list[Node]:
+    """The increments of the channels from 4·`block` on."""
+    arithmetic = NodeArithmetic(_root_of_step(graph, substeps))
+    parts = (_counter_and_keys(graph, block, substeps, part) for part in range(substeps))
+    draws = [philox.four_normals(*part, arithmetic) for part in parts]
+    return [reduce(add, terms) for terms in zip(*draws, strict=True)]
+
+
+def words_of_signs(graph: Graph, block: Node) -> tuple[Node, ...]:
+    arithmetic = NodeArithmetic(_root_of_step(graph, 1))
+    return philox.philox(*_counter_and_keys(graph, block, 1, 0), arithmetic)
+
+
+def scaled_sign(word: Node, shift: Node | int) -> Node:
+    root = _root_of_step(word.graph, 1)
+    return philox.sign(word, shift, NodeArithmetic(root)) * root
+
+
+def _counter_and_keys(
+    graph: Graph, block: Node, substeps: int, part: int
+) -> tuple[list[Node], list[Node]]:
     keys = [graph.leaf("key", WORD, i, True) for i in range(2 * philox.ROUNDS)]
     path = [graph.leaf("path", WORD, shift, True) for shift in (0, 32)]
+    return [*path, graph.leaf("step", WORD, (substeps, part), True), block], keys
+
+
+def _root_of_step(graph: Graph, substeps: int) -> Node:
     dt = graph.leaf("clock", F64, 3, varying=False)
-    arithmetic = NodeArithmetic(graph.cast((dt / substeps).call("sqrt"), graph.real))
-    draws = []
-    for part in range(substeps):
-        step = graph.leaf("step", WORD, (substeps, part), True)
-        counters = ((*path, step, graph.constant(i, WORD)) for i in range((channels + 3) // 4))
-        draws.append([x for c in counters for x in philox.four_normals(c, keys, arithmetic)])
-    return [reduce(add, parts) for parts in zip(*draws, strict=True)][:channels]
+    return graph.cast((abs(dt) / substeps).call("sqrt"), graph.real)
 
 
 class NodeArithmetic:

@@ -1,12 +1,14 @@
 """The `options` of a solve."""
 
 import difflib
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
 from ...methods import METHODS, Method
+from .grid import positive_number
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Options:
     on_failure: str = "raise"
     drift_correction: bool = True
     compile: bool | str = "auto"
+    dt_max: float | None = None
 
 
 def parse_options(given: Mapping[str, Any] | None) -> Options:
@@ -28,6 +31,8 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
         if key not in known:
             raise ValueError(f"Unknown option {key!r}.{_suggestion(key, known)}")
     options = Options(**given)
+    if options.dt_max is not None and options.dt_max != math.inf:
+        options = replace(options, dt_max=positive_number(options.dt_max, "dt_max"))
     count, tol = options.projection_iterations, options.projection_tol
     demands = {
         "midpoint_iterations": (_is_count(options.midpoint_iterations, 1), "an integer, 1 or more"),

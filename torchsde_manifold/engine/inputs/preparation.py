@@ -1,7 +1,9 @@
 """The one way into a solve: checks its inputs, and builds its system, grid and starting state."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +16,7 @@ from ...sdes.equation import Equation, find_constraint
 from ...torch_internals import forward_mode_is_on
 from ..step.riders import Rider
 from ..step.system import System
-from .grid import Grid, make_grid
+from .grid import Grid, make_grid, positive_number
 from .options import Options
 from .states import check_state, failed_paths, is_finite  # noqa: F401
 
@@ -30,8 +32,9 @@ class Setup(NamedTuple):
         t0 = grid.start_time(y)
 
         def step_length() -> Tensor:
-            dt = float(grid.clock(0, 1)[0, 3]) if grid.steps else 0.0
-            dw = irregular_like(y.new_empty(system.equation.channels)).expand(len(y), -1) * dt**0.5
+            dt = next(grid.on_device(grid.clock(0, 1), y))[3] if grid.steps else y.new_zeros(())
+            dw = irregular_like(y.new_empty(system.equation.channels)).expand(len(y), -1)
+            dw = dw * dt.abs().sqrt()
             drift, noise = system.at(t0, y).coefficients(dw)
             move = system.manifold.projector(t0, y)(drift * dt + noise)
             return move.abs().amax(1, keepdim=True).nan_to_num(0, 0, 0)
@@ -56,19 +59,44 @@ def prepare(
     if forward_mode_is_on():
         raise NotImplementedError("Forward-mode autograd is not supported; use `backward`.")
     check_state(y0)
-    y0, grid = y0.detach(), make_grid(ts, dt, y0.real.dtype)
-    t0, span = grid.start_time(y0), float(grid.knots[-1] - grid.knots[0])
+    dtype, y0 = y0.real.dtype, y0.detach()
+    capped = options.dt_max is not None and options.dt_max < positive_number(dt, "dt")
+    grid = make_grid(ts, options.dt_max if capped else dt, dtype)
+    if grid.per_path and grid.knots.shape[1] != len(y0):
+        raise ValueError(
+            f"`ts` has shape {grid.knots.shape}. It must be 1-D, or have shape (times, batch) with "
+            f"a column for each of the {len(y0)} paths."
+        )
+    build = partial(_build_system, sde, y0, method, options, names, channels, (*riders,))
     with _explaining_mixed_dtypes(y0):
-        constraint = find_constraint(sde)
-        equation = Equation(sde, names, t0, y0, channels)
-        with solver_modes(y0.device):
-            y = equation.layout.flatten(y0)
-            learns = any(x.requires_grad for x in equation.terms(t0, y))
-            limits = options.projection_iterations, options.projection_tol
-            manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits)
-            equation.check_differentiable(t0, y, method.corrects_drift and options.drift_correction)
-    learns |= manifold.learns
-    return Setup(System(equation, manifold, manifold, method, options, learns, (*riders,)), grid)
+        if grid.dtype != dtype and not isinstance(ts, Tensor):
+            # The user did not ask for these wider times, and a network or device may refuse them.
+            with suppress(RuntimeError, TypeError):
+                return Setup(build(grid), grid)
+            grid = replace(grid, dtype=dtype)
+        return Setup(build(grid), grid)
+
+
+def _build_system(
+    sde: Any,
+    y0: Tensor,
+    method: Method,
+    options: Options,
+    names: Mapping[str, str] | None,
+    channels: int | None,
+    riders: tuple[Rider, ...],
+    grid: Grid,
+) -> System:
+    constraint, t0 = find_constraint(sde), grid.start_time(y0)
+    span = grid.time(-1, y0) - t0 if grid.per_path else float(grid.knots[-1] - grid.knots[0])
+    equation = Equation(sde, names, t0, y0, channels, grid.direction)
+    with solver_modes(y0.device):
+        y = equation.layout.flatten(y0)
+        learns = any(x.requires_grad for x in equation.terms(t0, y))
+        limits = options.projection_iterations, options.projection_tol
+        manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits)
+        equation.check(t0, y, manifold, span, method.corrects_drift and options.drift_correction)
+    return System(equation, manifold, manifold, method, options, learns or manifold.learns, riders)
 
 
 @contextmanager

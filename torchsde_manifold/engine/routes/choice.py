@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable
 
 from ... import torch_internals
-from ...compiler import CannotFuseError, CompilerError, unchanged
+from ...compiler import CannotFuseError, CompilerError
 from ...errors import warn
 from ..job import Job
 from . import costs
 from .fused import fused_route
 from .fused_geometry import FusedGeometry
-from .route import Route
+from .route import Route, route_name
 from .stepwise import Stepwise
 from .torch_compile import TorchCompiled
 
@@ -30,9 +30,8 @@ _reported: set[str] = set()
 def choose_route(job: Job) -> Route:
     reasons: list[str] = []
     route = (_compiled_route(job, reasons) if job.system.options.compile else None) or Stepwise(job)
-    name = route.name if all(kernel.is_built for kernel in route.kernels) else "interpreted"
     text = " ".join([f"{route.summary}.", *reasons])
-    logger.debug("%s ran on the %s route: %s", job.system.method.name, name, text)
+    logger.debug("%s ran on the %s route: %s", job.system.method.name, route_name(route), text)
     return route
 
 
@@ -68,8 +67,7 @@ def _first_that_suits(job: Job, reasons: list[str]) -> Route | None:
         return None
     for make, failure in _ROUTES:
         try:
-            with unchanged(job.system.equation.sde, job.system.manifold.source):
-                return make(job)
+            return make(job)
         except CannotFuseError as error:
             reasons.append(f"{failure}, since {error}.")
     return None

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -30,8 +31,7 @@ def fused_route(job: Job) -> Route:
     route = None
     if job.observe is not None:
         try:
-            with unchanged(job.system.equation.sde, job.system.manifold.source):
-                route = FusedScan(job, job.observe)
+            route = FusedScan(job, job.observe)
         except CannotFuseError as error:
             logger.debug("the observables run eagerly, since %s", error)
     route = route or FusedScan(job, None)
@@ -52,8 +52,14 @@ class FusedSteps(Stepwise):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
+
+        def advance(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
+            # Otherwise ∂f/∂t would follow a path's own times into its earlier stages.
+            return system.advance(state, dw, *(x.detach() for x in clock))
+
         sketch = Sketch(("step", system.settings), system.user_code, system.derived)
-        self._step = Fused(system.advance, examples, sketch)
+        with unchanged(*job.step_owners):
+            self._step = Fused(advance, examples, sketch)
         self.kernels = [self._step.kernel]
 
     def step(
@@ -82,14 +88,18 @@ class FusedScan:
             observed = [observe(clock[2], state)] if observe else []
             return *system.user_code(state, dw, *clock), *observed
 
-        own = job.noise.draws(system) if isinstance(job.noise, CounterNoise) else None
+        own = job.noise.draws(system) if self._draws_inside(job.noise) else None
         noise: Draws | int = own or system.noise_width
         sketch = Sketch(system.settings, user_code, system.derived)
-        self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
+        with unchanged(*job.step_owners):
+            self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
         self.kernels = [self.scan.kernel]
         self._work = max(self.scan.kernel.operations, 1) / _OPERATIONS_PER_CALL
         if own is None:
             self._work = max(self._work, system.noise_width / _GIVEN_NOISE_PER_CALL)
+
+    def _draws_inside(self, noise: Noise) -> TypeGuard[CounterNoise]:
+        return isinstance(noise, CounterNoise) and not self._job.grid.per_path
 
     def build(self) -> None:
         self.scan.kernel.build()
@@ -109,8 +119,8 @@ class FusedScan:
                 room = outputs.reserve(count) if direct else state.new_empty(count, *state.shape)
             drawn = (
                 noise.counters(start)
-                if isinstance(noise, CounterNoise)
-                else noise.increments(job.system, start, clock, state)
+                if self._draws_inside(noise)
+                else noise.increments(job.system, start, clock, state, self.kernels[0].is_built)
             )
             watched = watched_steps(start, stop, grid.steps, len(state))
             state, diverged = self.scan.run(state, clock, drawn, slots, watched, room)
@@ -118,5 +128,5 @@ class FusedScan:
             if room is not None and job.observe is not None and not self._observes:
                 ends = grid.on_device(clock[torch.tensor(slots, device="cpu") >= 0], state)
                 for times, stored in zip(ends, room, strict=True):
-                    outputs.append(job.observe(times[2], stored))
+                    outputs.extend(job.observe(times[2], stored)[None])
             yield stop, state

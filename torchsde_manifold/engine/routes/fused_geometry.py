@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...compiler import Fused, Sketch
+from ...compiler import Fused, Sketch, unchanged
 from ..job import Job
 from .fused import require_small_state
 from .stepwise import Stepwise
@@ -25,7 +25,8 @@ class FusedGeometry(Stepwise):
                 lambda t, *rest: [manifold.value(t, rest[-1])],
                 lambda t, *rest: manifold.derived(t, rest[-1]),
             )
-            return Fused(lambda *args: [getattr(manifold, name)(*args)], examples, sketch)
+            with unchanged(manifold.source):
+                return Fused(lambda *args: [getattr(manifold, name)(*args)], examples, sketch)
 
         self._tangential, self._normal = fuse("tangential", t, dt, y, y, y), fuse("normal", t, y, y)
         self.kernels = [self._tangential.kernel] * job.system.evaluations + [self._normal.kernel]

@@ -24,16 +24,23 @@ class Outputs:
         self._filled += count
         return self.room[self._filled - count : self._filled]
 
-    def append(self, value: Tensor) -> None:
-        if value.requires_grad or self._tracked:
-            self._tracked.append(value)
+    def extend(self, values: Tensor) -> None:
+        if values.requires_grad or self._tracked:
+            self._tracked.append(values)
         else:
-            self.reserve(1).copy_(value)
+            self.reserve(len(values)).copy_(values)
+
+    def replace_last(self, value: Tensor) -> None:
+        if self._tracked:
+            self._tracked[-1] = self._tracked[-1][:-1]
+        else:
+            self._filled -= 1
+        self.extend(value[None])
 
     def result(self) -> Tensor | None:
         if self.room is None or not self._tracked:
             return self.room
-        return torch.stack([*self.room[: self._filled], *self._tracked])
+        return torch.cat([self.room[: self._filled], *self._tracked])
 
 
 class Route(Protocol):
@@ -58,3 +65,7 @@ class Route(Protocol):
 
         A failed path is NaN from then on. With `on_failure='nan'` it does not disturb the others.
         """
+
+
+def route_name(route: Route) -> str:
+    return route.name if all(kernel.is_built for kernel in route.kernels) else "interpreted"

@@ -44,7 +44,7 @@ class Stepwise:
         for step, slot, watch, dw, clock in self.inputs(noise, state, first, last):
             state = advance(state, dw, clock, outputs.divergence if watch else None)
             if slot >= 0 and outputs.room is not None:
-                outputs.append(state if observe is None else observe(clock[2], state))
+                outputs.extend((state if observe is None else observe(clock[2], state))[None])
             yield step + 1, state
 
     def inputs(

@@ -10,6 +10,7 @@ from ...geometry.manifold import Manifold
 from ..job import Job
 from ..noise import Noise
 from ..routes.stepwise import Stepwise
+from ..step.bound import Clock
 
 _NON_FINITE = (
     "a non-finite drift or diffusion (NaN or infinity). Check the equation there; if it "
@@ -53,8 +54,9 @@ def explain(job: Job, noise: Noise, state: Tensor, step: int, failed: Tensor) ->
     landing = torch.where(landing.isfinite().all(1, keepdim=True), landing, y)
     distance = system.manifold.distance(clock[2], landing, failed)
     indices = noise.numbers(failed.nonzero().flatten())
-    time = float(job.grid.clock(step, step + 1)[0, 2])
-    cause = watched.cause or _TOO_LARGE
+    ends = job.grid.clock(step, step + 1)[0, 2]
+    time = float(ends[failed.cpu()][0] if job.grid.per_path else ends)
+    cause = watched.cause or _rider_fault(job, state, dw, clock, failed) or _TOO_LARGE
     return ProjectionError(
         f"{len(indices)} of {len(y)} paths could not be kept on the manifold at t={time:.8g}: "
         f"indices {list_indices(indices)}, worst distance {distance:.3g}. Likely cause: {cause}. "
@@ -64,3 +66,11 @@ def explain(job: Job, noise: Noise, state: Tensor, step: int, failed: Tensor) ->
         distance,
         cause,
     )
+
+
+def _rider_fault(job: Job, state: Tensor, dw: Tensor, clock: Clock, failed: Tensor) -> str | None:
+    if not job.system.riders:
+        return None
+    y = job.system.unpack(state)[0]
+    (alone,) = replace(job.system, riders=()).advance(y, dw, *clock, watch=False)
+    return job.system.riders[0].fault if alone[failed].isfinite().all() else None

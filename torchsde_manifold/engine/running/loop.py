@@ -8,7 +8,7 @@ from ..inputs.states import failed_paths, is_finite
 from ..job import Job
 from ..routes.choice import choose_route
 from ..routes.divergence import Divergence
-from ..routes.route import Outputs
+from ..routes.route import Outputs, route_name
 from .failure import explain
 
 # A check for NaN makes the host wait.
@@ -20,7 +20,7 @@ class Integrator:
 
     def __init__(self, job: Job) -> None:
         self.job, self.route, self.noise = job, choose_route(job), job.noise
-        self.divergence = Divergence()
+        self.route_name, self.divergence = route_name(self.route), Divergence()
 
     def advance(
         self, state: Tensor, first: int, last: int, out: Tensor | None
@@ -43,7 +43,19 @@ class Integrator:
                 if not is_finite(state):
                     raise self._locate_failure(*healthy, step, state)
                 healthy = step, state
+        if first < last == self.job.grid.steps and self.job.system.riders:
+            state = self._close(state, outputs)
         return state, outputs.result()
+
+    def _close(self, state: Tensor, outputs: Outputs) -> Tensor:
+        job = self.job
+        closed = job.system.close(job.grid.time(-1, state), state)
+        if closed is not state:
+            if not is_finite(closed):
+                raise explain(job, self.noise, state, job.grid.steps - 1, failed_paths(closed))
+            if outputs.room is not None:
+                outputs.replace_last(closed)
+        return closed
 
     @torch.no_grad()
     def _locate_failure(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from operator import is_
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from ...geometry.manifold import Manifold
 from ...methods import Method
 from ...sdes.equation import Equation
+from ...sdes.point import Point
 from ..inputs.options import Options
 from .bound import BoundStep
 from .riders import Rider
@@ -53,16 +55,17 @@ class System:
 
     @property
     def noise_width(self) -> int:
-        """The number of columns of `dw`."""
-        return self.equation.channels
+        """The number of columns of `dw`: the increments, and then any signs."""
+        return self.equation.channels * (2 if self.method.draws_signs else 1)
 
     @property
     def settings(self) -> Hashable:
         """All that shapes a step, apart from the user's functions."""
-        options, riders = replace(self.options, compile=True), (x.settings for x in self.riders)
-        return self.method, options, self.manifold.settings, *riders
+        options = replace(self.options, compile=True, dt_max=None)
+        riders = (rider.settings for rider in self.riders)
+        return self.method, options, self.equation.direction, self.manifold.settings, *riders
 
-    def at(self, t: Tensor, y: Tensor) -> Any:
+    def at(self, t: Tensor, y: Tensor) -> Point:
         return self.equation.at(t, y, self.manifold)
 
     def pack(self, y: Tensor, cargoes: Sequence[Tensor]) -> Tensor:
@@ -87,12 +90,19 @@ class System:
         state = self._carry(step, self.method.formula(step, y), cargoes)
         return (state, step.diverged()) if watch else (state,)
 
+    def close(self, t: Tensor, state: Tensor) -> Tensor:
+        """The state after the last step: `state` itself, unless a rider has work left."""
+        y, *cargoes = self.unpack(state)
+        closed = [x.close(self, t, y, cargo) for x, cargo in zip(self.riders, cargoes, strict=True)]
+        return state if all(map(is_, closed, cargoes)) else self.pack(y, closed)
+
     def user_code(self, state: Tensor, dw: Tensor, *clock: Tensor) -> tuple[Tensor, ...]:
         """One call of each of the user's functions. A time alone will do for the clock."""
         (y, *cargoes), t = self.unpack(state), clock[0]
-        step = BoundStep(self, y, dw, clock if len(clock) > 1 else (t, t, t, y.new_ones(())))
+        one = torch.ones_like(t, dtype=y.dtype)
+        step = BoundStep(self, y, dw, clock if len(clock) > 1 else (t, t, t, one, one))
         if self.method.corrects_drift:
-            terms = step.at_start.euler_coefficients(step.dw, False)
+            terms = step.at_start.euler_coefficients(step.dw, self.options.drift_correction)
         else:
             terms = step.at_start.coefficients(step.dw)
         carried = [self._carry(step, y, cargoes)] if cargoes else []
@@ -100,10 +110,7 @@ class System:
 
     def derived(self, state: Tensor, dw: Tensor, *clock: Tensor) -> tuple[Tensor, ...]:
         """One of each derivative and override that a step takes of the user's functions."""
-        y = self.unpack(state)[0]
-        step = BoundStep(self, y, dw, clock)
-        corrected = [step.corrected_tang()] if self.method.corrects_drift else []
-        return *self.manifold.derived(clock[0], y), *corrected
+        return (*self.manifold.derived(clock[0], self.unpack(state)[0]),)
 
     def _carry(self, step: BoundStep, y: Tensor, cargoes: list[Tensor]) -> Tensor:
         for index, rider in enumerate(self.riders):
