@@ -141,7 +141,7 @@ def test_tangential_midpoint_takes_y0_as_it_is():
 def test_what_cannot_fit_in_memory_is_refused():
     y0 = torch.ones(1, 20_000).expand(1000, -1)
     with pytest.raises(MemoryError, match="FixedDistances"):
-        call(sde=tm.Diffusion(lambda y: y[:, 1:] - y[:, :-1]), y0=y0)
+        call(sde=tm.Diffusion(lambda y: y[:, 1:] - y.mean(1, keepdim=True)), y0=y0)
     with pytest.raises(MemoryError, match="simulate"):
         call(y0=torch.eye(3)[:1].expand(10**6, -1), ts=torch.arange(10**6))
 

@@ -52,10 +52,9 @@ def _solver_for(sde: Any, method: Any) -> type[ManifoldSolver] | None:
         return method
     if method is None:
         ours = isinstance(getattr(sde, "constraint", None), Constraint)
-        return solver_class("cmp") if ours else None
-    if isinstance(sde, ManifoldSDE) or str(method).lower() in METHODS:
-        return solver_class(parse_method(method).name)
-    return None
+    else:
+        ours = isinstance(sde, ManifoldSDE) or str(method).lower() in METHODS
+    return solver_class(parse_method(method, sde).name) if ours else None
 
 
 def _report_ignored_constraint(sde: Any, method: Any) -> None:

@@ -62,7 +62,9 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
     return options
 
 
-def parse_method(method: Any) -> Method:
+def parse_method(method: Any, sde: Any = None) -> Method:
+    """The method of this name. None stands for the one that suits `sde`."""
+    method = getattr(sde, "_default_method", "cmp") if method is None else method
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(
             f"method={method!r} would ignore the constraint.{_suggestion(method, METHODS)}"

@@ -17,17 +17,17 @@ class Divergence:
     """Counts the path-steps in which the iteration diverged, without waiting for the device."""
 
     def __init__(self) -> None:
-        self._diverged: Tensor | int = 0
-        self._watched = 0
+        self.diverged: Tensor | int = 0
+        self.watched = 0
 
     def add(self, counts: Tensor, steps: int) -> None:
         """`counts` says for each path in how many of `steps` steps it diverged."""
-        self._diverged = self._diverged + counts.detach().sum(dtype=torch.int64)
-        self._watched += len(counts) * steps
+        self.diverged = self.diverged + counts.detach().sum(dtype=torch.int64)
+        self.watched += len(counts) * steps
 
     def __call__(self) -> tuple[float, int]:
         """The number that diverged, and the number that were looked at."""
-        return float(self._diverged), self._watched
+        return float(self.diverged), self.watched
 
 
 def watched_steps(first: int, last: int, steps: int, paths: int) -> list[bool]:

@@ -7,7 +7,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from ...compiler import CannotFuseError, Draws, Fused, Scan, Sketch, unchanged
+from ...compiler import CannotFuseError, Draws, Fused, Kernel, Scan, Sketch, unchanged
 from ..job import Job, Observe
 from ..noise import CounterNoise, Noise
 from ..step.bound import Clock
@@ -93,7 +93,7 @@ class FusedScan:
         sketch = Sketch(system.settings, user_code, system.derived)
         with unchanged(*job.step_owners):
             self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
-        self.kernels = [self.scan.kernel]
+        self.kernels: Sequence[Kernel] = [self.scan.kernel]
         self._work = max(self.scan.kernel.operations, 1) / _OPERATIONS_PER_CALL
         if own is None:
             self._work = max(self._work, system.noise_width / _GIVEN_NOISE_PER_CALL)

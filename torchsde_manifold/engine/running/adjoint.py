@@ -140,7 +140,7 @@ class _Record:
         if self._differing(found, start, expected, _ROUTES_DIFFER).sum() > max(1, len(start) / 4):
             return False
         # The rounding of another route can tip a rare path another way, so ask the first route.
-        choice = {"eager": False, "interpreted": "auto"}.get(self._route, True)
+        choice: Any = {"eager": False, "interpreted": "auto"}.get(self._route, True)
         system = replace(
             self._job.system, options=replace(self._job.system.options, compile=choice)
         )

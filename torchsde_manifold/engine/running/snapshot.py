@@ -46,7 +46,7 @@ class Snapshot:
     """
 
     def __init__(self, sde: Any) -> None:
-        self._entries = [
+        self._entries: list[tuple[Any, str, Any]] = [
             (table, name, value)
             for module in modules_of(sde, through_closures=True)
             for table in (module._parameters, module._buffers, vars(module))
