@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.calculus import one_hot_like, record
-from ..geometry.linearization import dense_linearization
+from ..geometry.linearization import Linearization, dense_linearization
 from ..geometry.manifold import Manifold
 from .derivatives import RecordedDiffusion, total
 from .matrices import Matrix
@@ -28,12 +28,13 @@ class Normals:
             return manifold.level_set.jacobian(t, x)[::-1]
 
         self._manifold, self._tape = manifold, record(rows, y) if curved else None
+        self._t, self._y = t, y
         self.rows, self._value = self._tape.outputs if self._tape else rows(y)
 
     def excess(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor:
         """Σₐ (DB[Jₐ] + Hₐ P B) cₐ, with cₐ = Bᵀ J⁺ eₐ: one derivative of B for each constraint."""
         assert self._tape is not None
-        here = dense_linearization(self._value, self.rows, self._manifold.plan)
+        here = self._linearize()
         weights = [matrix.transposed_times(here.solve(unit)) for unit in _units(self._value)]
         moves = [here.tangent(matrix.times(weight)) for weight in weights]
         bend = self._tape.vjp(torch.stack(moves, 1))
@@ -47,8 +48,13 @@ class Normals:
         """Rows (batch, p, n) that span the directions which P removes; redundant ones are zero."""
         if not self._manifold.plan.redundant:
             return self.rows
-        here = dense_linearization(self._value, self.rows, self._manifold.plan)
+        here = self._linearize()
         return torch.stack([here.solve(unit) for unit in _units(self._value)], 1)
+
+    def _linearize(self) -> Linearization:
+        if self._manifold.count > 1:
+            return self._manifold.linearize(self._t, self._y)
+        return dense_linearization(self._value, self.rows, self._manifold.plan)
 
 
 def suits_rows(manifold: Manifold, matrix: Matrix) -> bool:

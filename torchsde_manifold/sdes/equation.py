@@ -1,12 +1,11 @@
 """The user's SDE, however it is written, as real Stratonovich coefficients in the ambient space."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..geometry.calculus import outside_inference_mode, record
+from ..geometry.calculus import outside_inference_mode
 from ..geometry.constraint import Constraint, as_constraint
 from ..geometry.manifold import Manifold
 from .derivatives import RecordedDiffusion
@@ -119,38 +118,6 @@ class Equation:
         if not recorded.is_constant:
             drift = drift.add(recorded.along_itself(), alpha=-self.direction / 2)
         return drift, recorded.matrix.times(dw)
-
-    # The engine still uses the members below.
-
-    @property
-    def constraint(self) -> Constraint:
-        from ..geometry.interim import RealView
-
-        constraint = find_constraint(self.sde)
-        return RealView(constraint) if self.layout.is_complex else constraint
-
-    def check_differentiable(self, t: Tensor, y: Tensor, for_euler: bool) -> None:
-        if self.is_ito or (for_euler and not self.is_isotropic):
-            inspect_diffusion(self.functions, t, y, None, 1.0)
-
-    def projected_self_derivative(
-        self, t: Tensor, y: Tensor, projector_at: Callable[..., Any]
-    ) -> Tensor:
-        def projected(x: Tensor) -> tuple[Tensor]:
-            return (torch.stack([*map(projector_at(x), self.evaluate(t, x)[1].columns())]),)
-
-        tape = record(projected, y)
-        changes = [tape.jvp(column) for column in tape.outputs[0]]
-        return sum((x[k] for k, x in enumerate(changes) if x is not None), torch.zeros_like(y))
-
-    def kl_rate(self, t: Tensor, y: Tensor, project: Callable[..., Any]) -> Tensor:
-        drift, matrix = self.evaluate(t, y)
-        gap = project(drift - self.functions.prior_drift(t, y))
-        size = torch.linalg.vector_norm(matrix.values.detach().flatten(1), dim=1)
-        floor = 64 * torch.finfo(y.dtype).eps * size
-        columns = torch.stack([*map(project, matrix.columns())], 2).nan_to_num(0, 0, 0)
-        inverse = torch.linalg.pinv(columns, atol=floor, rtol=torch.zeros_like(floor))
-        return (inverse @ gap[:, :, None]).square().sum((1, 2)) / 2
 
 
 def find_constraint(sde: Any) -> Constraint:

@@ -61,7 +61,7 @@ def _general_control(gap: Tensor, columns: Tensor, normals: Tensor | None) -> Te
     effect, target = effect / scales, reached @ gap.mT / scales
     # The control is a combination of the rows of `effect`, and each of those fixes one component.
     keep = torch.cat([torch.ones_like(effect[:, :1]), torch.zeros_like(target[:, :1])], 2)
-    return _orthonormal(torch.cat([effect, target], 2), keep)[:, :, -1:]
+    return _sweep(torch.cat([effect, target], 2), keep)[:, :, -1:]
 
 
 @torch.no_grad()
@@ -82,7 +82,7 @@ def _pivots(rows: Tensor, floor: Tensor, most: int) -> tuple[Tensor, Tensor]:
         choices.append(pick)
         alives.append(alive)
         if turn + 1 < most:
-            rows, alive = _without(rows, _orthonormal(pick.mT @ rows)), alive - pick
+            rows, alive = _without_once(rows, _orthonormal(pick.mT @ rows), None), alive - pick
     return torch.cat(choices, 2).mT, torch.cat(alives, 2).mT
 
 
