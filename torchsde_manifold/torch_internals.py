@@ -141,3 +141,15 @@ def group_store() -> Any:
     """The key-value store of the default process group, or None if torch no longer gives it."""
     getter = getattr(torch.distributed.distributed_c10d, "_get_default_store", None)
     return getter and getter()
+
+
+def transforms_are_active() -> bool:
+    """Whether this runs inside a `torch.func` transform."""
+    return bool(torch._C._are_functorch_transforms_active())
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """The tensor beneath the wrappers of `torch.func`, with every axis that `vmap` hides."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x

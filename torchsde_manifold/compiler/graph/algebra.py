@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .nodes import Node
 
 _SMALL_POWERS_OF_TWO = {2.0**power for power in range(-4, 5)}
+_ROUNDINGS = ("floor", "ceil", "trunc", "rint")
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(operator, name)
@@ -25,6 +26,8 @@ def simplify(op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
     """A cheaper node for this operation, if there is one."""
     if not (args[0].varying and args[-1].varying):
         return _with_shared(op, kind, args)
+    if op in _ROUNDINGS and args[0].op == "mul":
+        return _round_quotient(op, *args[0].args)
     if op == "neg" and args[0].op == "neg":
         return args[0].args[0]
     if (op == "abs" or (op == "mul" and args[0].op == args[1].op == "abs")) and not (
@@ -65,6 +68,14 @@ def _with_shared(op: str, kind: str, args: tuple[Node, ...]) -> Node | None:
                     return first * rest * inner
                 return (first * inner) * rest
     return None
+
+
+def _round_quotient(op: str, *factors: Node) -> Node | None:
+    """a × (1 / b) may miss the whole number that a / b is, so the division is restored."""
+    inverse, a = sorted(factors, key=lambda factor: factor.varying)
+    if inverse.varying or inverse.op != "div" or not inverse.args[0].equals(1):
+        return None
+    return a.graph.verbatim("div", a.kind, (a, inverse.args[1])).call(op)
 
 
 def _absolute(op: str, a: Node, b: Node) -> Node | None:

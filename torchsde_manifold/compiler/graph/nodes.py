@@ -182,8 +182,10 @@ class Graph:
         kind = kind or (BOOL if op in _COMPARISONS else args[-1].kind)
         if op in _COMMUTATIVE and args[0].index > args[1].index:
             args = args[::-1]
-        key = (op, kind, args[0].index, args[-1].index)
-        return simplify(op, kind, args) or self._intern(key, op, kind, args, None)
+        return simplify(op, kind, args) or self.verbatim(op, kind, args)
+
+    def verbatim(self, op: str, kind: str, args: tuple[Node, ...]) -> Node:
+        return self._intern((op, kind, args[0].index, args[-1].index), op, kind, args, None)
 
     def where(self, condition: Node, if_true: Node, if_false: Node) -> Node:
         if condition.op == "constant" or if_true is if_false:

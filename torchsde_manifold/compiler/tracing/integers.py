@@ -40,6 +40,6 @@ def _bound(node: Node, sizes: list[float]) -> float:
         return math.prod(sizes)
     if node.op == "sum":
         return sizes[0] * node.args[0].width
-    if node.op in ("neg", "abs", "max", "min", "where", "cast", "pack", "element"):
+    if node.op in ("neg", "abs", "max", "min", "where", "cast", "pack", "element", "gather"):
         return max(sizes)
     return math.inf

@@ -14,16 +14,16 @@ EXACT_DECOMPOSITIONS = frozenset(
         *("_softmax", "_softmax_backward_data", "_log_softmax", "_log_softmax_backward_data"),
         *("_safe_softmax", "logsumexp"),
         *("silu", "mish", "gelu", "gelu_backward", "glu", "glu_backward"),
-        *("softplus", "softplus_backward", "log_sigmoid_backward"),
-        *("elu", "elu_backward", "celu", "leaky_relu", "leaky_relu_backward", "threshold"),
-        *("_prelu_kernel", "_prelu_kernel_backward", "hardtanh_backward"),
+        *("softplus", "sinc"),
+        *("elu", "celu", "leaky_relu", "leaky_relu_backward", "threshold"),
+        *("_prelu_kernel", "hardtanh_backward"),
         *("hardsigmoid_backward", "hardswish_backward"),
         *("native_layer_norm", "native_layer_norm_backward", "native_group_norm"),
-        *("var_mean", "std_mean", "nansum", "count_nonzero", "trace", "addr", "vdot"),
-        *("mse_loss", "mse_loss_backward", "huber_loss_backward", "smooth_l1_loss_backward"),
+        *("nansum", "count_nonzero", "vdot"),
+        *("mse_loss", "mse_loss_backward"),
         *("deg2rad", "rad2deg", "frac", "isposinf", "isneginf", "heaviside", "nan_to_num"),
         *("diagonal_backward", "unfold_backward", "rot90", "index_fill", "index_copy"),
-        *("select_scatter", "slice_scatter", "diagonal_scatter"),
+        *("select_scatter", "diagonal_scatter"),
     }
 )
 
@@ -56,4 +56,13 @@ def describe(func: Any) -> Operator:
         torch.Tag.nondeterministic_seeded in func.tags,
         composite,
         func.namespace not in ("aten", "prims", "prim", "profiler"),
+    )
+
+
+def out_of_place(func: Any) -> Any:
+    op = describe(func)
+    return (
+        getattr(getattr(torch.ops.aten, op.name), func.__name__.partition(".")[2])
+        if op.in_place
+        else func
     )

@@ -22,7 +22,19 @@ _INTEGER_SAFE = {
     *("maximum", "minimum", "clamp", "relu"),
 }
 # Other operators of integers give floats, but for these.
-_STAY_INTEGERS = {"", "pow", "remainder", "fmod", "floor", "ceil", "trunc", "round"}
+_STAY_INTEGERS = {
+    "",
+    "pow",
+    "fmod",
+    "fmax",
+    "fmin",
+    "hardtanh",
+    "threshold_backward",
+    "floor",
+    "ceil",
+    "trunc",
+    "round",
+}
 _NUMBERS = {bool: torch.bool, int: torch.int64, complex: torch.complex64}
 
 
@@ -129,7 +141,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
         name: partial(_primitive, name)
         for name in (
             *("neg", "abs", "sqrt", "exp", "expm1", "log", "log1p", "erf", "erfc"),
-            *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+            *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "fmod"),
             *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil", "trunc"),
         )
     },
@@ -144,14 +156,8 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "log10": lambda x: x.call("log") / math.log(10),
     "sign": _sign,
     "sgn": _sign,
-    "sigmoid": lambda x: _sigmoid(x),
-    "relu": lambda x: (x <= 0).select(0, x),
-    "hardtanh": lambda x, low=-1, high=1: (x <= low).select(low, (x >= high).select(high, x)),
     "hypot": lambda x, y: (x * x + y * y).call("sqrt"),
     "lerp": lambda x, y, weight: x + weight * (y - x),
-    "tanh_backward": lambda grad, z: grad * (1 - z * z),
-    "sigmoid_backward": lambda grad, z: grad * (1 - z) * z,
-    "threshold_backward": lambda grad, x, level: (x <= level).select(0, grad),
 }
 _PREDICATES: dict[str, Callable[..., Node]] = {
     **{
@@ -169,13 +175,6 @@ _LOGIC: dict[str, Callable[..., Node]] = {
     "xor": lambda x, y: (x & ~y) | (~x & y),
     "not": lambda x: ~x,
 }
-
-
-def _sigmoid(x: Node) -> Node:
-    # exp of the negative side cannot overflow, so the gradient stays finite too.
-    negative = x < 0
-    small = negative.select(x, -x).call("exp")
-    return negative.select(small, 1) / (1 + small)
 
 
 def _simple(name: str, scope: Scope, *operands: Any, **options: Any) -> Block:
@@ -216,18 +215,30 @@ def _rsub(scope: Scope, x: Any, y: Any, alpha: float = 1) -> Block:
 
 @rule("div")
 def _div(scope: Scope, x: Any, y: Any, rounding_mode: str | None = None) -> Block:
-    if rounding_mode is not None:
-        raise CannotFuseError("it divides with rounding")
-    return pointwise(scope, lambda a, b: a / b, x, y, name="div")
+    if rounding_mode is None:
+        return pointwise(scope, lambda a, b: a / b, x, y, name="div")
+    if rounding_mode == "trunc":
+        return pointwise(scope, lambda a, b: (a / b).call("trunc"), x, y)
+    return pointwise(scope, _floor_divide, x, y)
+
+
+def _floor_divide(a: Node, b: Node) -> Node:
+    """From the remainder, as in Python, so that the two agree where a / b rounds to an integer."""
+    a, b = a.graph.detach(a), a.graph.detach(b)
+    return b.call("eq", 0).select(a / b, ((a - _wrap_around(a, b)) / b).call("rint"))
+
+
+def _wrap_around(a: Node, b: Node) -> Node:
+    rest = a.call("fmod", b)
+    return (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))).select(rest + b, rest)
 
 
 @rule("remainder")
 def _remainder(scope: Scope, x: Any, y: Any) -> Block:
-    def wrap(a: Node, b: Node) -> Node:
-        rest = a.call("fmod", b)
-        return (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))).select(rest + b, rest)
+    return pointwise(scope, _wrap_around, x, y)
 
-    return pointwise(scope, wrap, x, y, name="remainder")
+
+RULES["floor_divide"] = partial(_div, rounding_mode="floor")
 
 
 @rule("pow")
@@ -252,7 +263,10 @@ def _addcdiv(scope: Scope, x: Any, y: Any, z: Any, value: float = 1) -> Block:
 def _clamp(scope: Scope, x: Value, min: Any = None, max: Any = None) -> Block:
     def clamp(a: Node, *bounds: Node) -> Node:
         if min is not None:
-            a = _unless_nan(min, bounds[0], a < bounds[0]).select(bounds[0], a)
+            low = bounds[0]
+            if max is not None and low.tracked:  # torch gives equal bounds no gradient here.
+                low = low.call("eq", bounds[1]).select(a.graph.detach(low), low)
+            a = _unless_nan(min, low, a < low).select(low, a)
         if max is not None:
             a = _unless_nan(max, bounds[-1], a > bounds[-1]).select(bounds[-1], a)
         return a
@@ -328,6 +342,7 @@ FACTORIES: dict[str, Rule] = {
     for pattern, source in (("{}", "shape"), ("{}_like", "like"), ("new_{}", "new"))
 }
 FACTORIES["eye"] = _eye
+FACTORIES["_efficientzerotensor"] = FACTORIES["zeros"]
 FACTORIES["scalar_tensor"] = lambda scope, value, **options: _factory(
     None, "shape", scope, (), float(value), **options
 )

@@ -75,6 +75,10 @@ def _reduction(
     return scope.block(result, kept.index(axis) if axis in kept else None, dtype)
 
 
+def _accumulator(x: Value) -> torch.dtype:
+    return x.dtype if x.dtype.is_floating_point or x.dtype.is_complex else torch.int64
+
+
 def _arithmetic(
     combine: Callable[[list[Node]], Node],
     empty: float,
@@ -84,7 +88,7 @@ def _arithmetic(
     keepdim: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Block:
-    return _reduction(scope, x, dim, keepdim, combine, dtype or promoted_dtype((x, 1)), empty)
+    return _reduction(scope, x, dim, keepdim, combine, dtype or _accumulator(x), empty)
 
 
 def _extreme(op: str, nodes: list[Node]) -> Node:
@@ -97,6 +101,12 @@ def _extreme(op: str, nodes: list[Node]) -> Node:
     excess = [node.call("eq", level).select(node - level, 0) for node in nodes]
     share = balanced(operator.add, excess) / balanced(operator.add, ties)
     return (abs(level) < math.inf).select(level + share, level)
+
+
+def _any_extreme(op: str, scope: Scope, x: Value, dim: Dims = None, keepdim: bool = False) -> Block:
+    if x.dtype == torch.bool:
+        return RULES["any" if op == "max" else "all"](scope, x, dim or None, keepdim)
+    return _reduction(scope, x, dim, keepdim, partial(_extreme, op), x.dtype)
 
 
 def _first_extreme(op: str, scope: Scope, x: Value, dim: Any = None, keepdim: bool = False) -> Any:
@@ -114,11 +124,13 @@ def _first_extreme(op: str, scope: Scope, x: Value, dim: Any = None, keepdim: bo
 def _logical(
     combine: Any, empty: bool, scope: Scope, x: Value, dim: Dims = None, keepdim: bool = False
 ) -> Block:
+    if isinstance(dim, Sequence) and not dim:  # Unlike a sum, it then reduces nothing.
+        return RULES["_to_copy"](scope, x, torch.bool)
     return _reduction(scope, x, dim, keepdim, partial(balanced, combine), torch.bool, empty)
 
 
 def _running(combine: Any, scope: Scope, x: Value, dim: int, dtype: Any = None) -> Block:
-    dtype, axis = dtype or promoted_dtype((x, 1)), scope.axis_of(x)
+    dtype, axis = dtype or _accumulator(x), scope.axis_of(x)
     _within_paths(axis, _dims(dim, x.ndim))
     cells = scope.read(x, axis, dtype)
     scanned = np.apply_along_axis(lambda row: np.array([*accumulate(row, combine)]), dim, cells)
@@ -129,8 +141,8 @@ RULES.update(
     sum=partial(_arithmetic, _sum, 0),
     prod=partial(_arithmetic, partial(balanced, operator.mul), 1),
     mean=partial(_arithmetic, lambda nodes: _sum(nodes) / len(nodes), math.nan),
-    amax=partial(_arithmetic, partial(_extreme, "max"), math.nan),
-    amin=partial(_arithmetic, partial(_extreme, "min"), math.nan),
+    amax=partial(_any_extreme, "max"),
+    amin=partial(_any_extreme, "min"),
     max=partial(_first_extreme, "max"),
     min=partial(_first_extreme, "min"),
     all=partial(_logical, operator.and_, True),
@@ -158,6 +170,16 @@ def _variance(
 @rule("std")
 def _deviation(scope: Scope, x: Value, *args: Any, **options: Any) -> Block:
     return pointwise(scope, hypotenuse, _variance(scope, x, *args, **options))
+
+
+def _with_mean(
+    name: str, scope: Scope, x: Value, dim: Dims = None, keepdim: bool = False, **options: Any
+) -> tuple[Block, Block]:
+    spread = RULES[name](scope, x, dim, keepdim=keepdim, **options)
+    return spread, RULES["mean"](scope, x, dim, keepdim)
+
+
+RULES.update(var_mean=partial(_with_mean, "var"), std_mean=partial(_with_mean, "std"))
 
 
 @rule("linalg_vector_norm")
@@ -295,7 +317,7 @@ def _index(scope: Scope, x: Value, indices: Sequence[Value | None]) -> Block:
     return scope.block(scope.read(x, axis)[selector], new_axis, x.dtype)
 
 
-@rule("index_put", "_index_put_impl")
+@rule("index_put", "_unsafe_index_put")
 def _index_put(
     scope: Scope, x: Value, indices: Sequence[Any], values: Value, accumulate: bool = False, *_: Any
 ) -> Block:

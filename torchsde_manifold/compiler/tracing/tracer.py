@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -18,9 +18,10 @@ from torch import Tensor
 from ... import torch_internals as internals
 from ..graph.nodes import F32, F64, CannotFuseError, Node
 from ..iteration import State, iterate, spreads_nan_gradients
+from . import activations  # noqa: F401  (It registers its rules.)
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
-from .operators import EXACT_DECOMPOSITIONS, Operator, describe
+from .operators import EXACT_DECOMPOSITIONS, Operator, describe, out_of_place
 from .pointwise import FACTORIES, RULES, Rule
 from .values import Block, Scope, address, elementwise
 
@@ -97,7 +98,7 @@ class Tracer(internals.DispatchMode):
             # Eagerly it would apply at each evaluation, and here once to the sum over all.
             self.refuse("it has a custom autograd function, or a hook on a tensor that it makes")
 
-    def refuse(self, reason: str) -> None:
+    def refuse(self, reason: str) -> NoReturn:
         self._refusal = reason
         raise CannotFuseError(reason)
 
@@ -157,7 +158,12 @@ class Tracer(internals.DispatchMode):
         tensors = _tensors_in((*args, *kwargs.values()))
         if not any(isinstance(x, Symbolic) for x in tensors):
             dtype = kwargs.get("dtype") or (tensors[0].dtype if tensors else torch.float32)
-            if not (op.name in FACTORIES and dtype in (torch.float32, torch.float64)):
+            if self._decomposing and any(x.requires_grad for x in tensors) and not op.mutates:
+                # Autograd is off here, so the gradient has to flow through the graph.
+                if op.is_composite and func(*args, **kwargs) is args[0]:  # Such as an idle `to`.
+                    return args[0]
+                args = _map_tensors(self._lift, args)
+            elif not (op.name in FACTORIES and dtype in (torch.float32, torch.float64)):
                 return self._run_for_real(func, op, tensors, args, kwargs)
         if op.is_view:
             return self._view(func, args, kwargs)
@@ -168,12 +174,25 @@ class Tracer(internals.DispatchMode):
         unwrap = partial(self._unwrap, for_derivative="backward" in op.name)
         values = _map_tensors(unwrap, args)
         options = {key: _map_tensors(unwrap, value) for key, value in kwargs.items()}
-        if op.name not in self.rules or (op.is_composite and not op.in_place):
-            if op.in_place or not (op.is_composite or op.name in EXACT_DECOMPOSITIONS):
-                self.refuse(f"`{func}` has no scalar form")
-            return self._decompose(func, values, options)
-        result = self.rules[op.name](self.scope, *values, **options)
-        return self._write(args[0], result) if op.in_place else _map_tensors(self._wrap, result)
+        is_composite = op.is_composite and not op.in_place
+        if op.name in self.rules and not is_composite:
+            result = self.rules[op.name](self.scope, *values, **options)
+        elif is_composite or op.name in EXACT_DECOMPOSITIONS:
+            result = self._decompose(out_of_place(func), values, options)
+        else:
+            self.refuse(f"`{func}` has no scalar form")
+        if op.in_place:
+            return self._write(args[0], result)
+        result = _map_tensors(self._wrap, result)
+        if op.name not in self.rules and "backward" not in op.name:
+            for x in _tensors_in([result])[1:]:
+                if isinstance(x, Symbolic):
+                    x.cells.is_byproduct = True
+        return result
+
+    def _lift(self, x: Tensor) -> Tensor:
+        axis = self.scope.axis_of(x)
+        return self._wrap(self.scope.block(self.scope.read(x, axis), axis, x.dtype))
 
     def _run_for_real(
         self, func: Any, op: Operator, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]
@@ -183,8 +202,6 @@ class Tracer(internals.DispatchMode):
         if writes and not (op.in_place and address(tensors[0]) in scope.writable):
             self.refuse("it changes one of its tensors in place")
         if self._decomposing and any(x.requires_grad for x in tensors):
-            if not writes and func(*args, **kwargs) is args[0]:  # Such as an idle `to`.
-                return args[0]
             self.refuse(f"`{func}` has no scalar form for learnable arguments")
         recipe: Hashable
         if op.name == "lift_fresh":
@@ -246,11 +263,7 @@ class Tracer(internals.DispatchMode):
                 result = internals.decompose(func, args, kwargs)
             if result is NotImplemented:
                 self.refuse(f"`{func}` has no scalar form")
-            result = _map_tensors(lambda x: self._wrap(self._unwrap(x)), result)
-            for x in _tensors_in([result])[1:]:
-                if isinstance(x, Symbolic) and "backward" not in describe(func).name:
-                    x.cells.is_byproduct = True
-            return result
+            return _map_tensors(self._unwrap, result)
         finally:
             self._decomposing = outer
 

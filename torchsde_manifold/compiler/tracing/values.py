@@ -47,10 +47,6 @@ def elementwise(function: Callable[..., Node], *arrays: Any) -> Cells:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
-def runs_natively(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
 def address(x: Tensor) -> int:
     return x.untyped_storage().data_ptr() if x.layout == torch.strided else id(x)
 

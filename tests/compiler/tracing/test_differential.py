@@ -1,0 +1,130 @@
+"""Every route gives eager torch's values and gradients, for programs of all fused operators.
+
+For a long search with new programs, give it some minutes and a seed:
+
+    DIFFERENTIAL_MINUTES=20 DIFFERENTIAL_SEED=1 pytest tests/compiler/tracing -k long_search -s
+"""
+
+import itertools
+import os
+import time
+from collections import Counter
+
+import pytest
+from hypothesis import given, seed, settings
+from hypothesis import strategies as st
+from support import METHODS, cpu_kernels
+
+from torchsde_manifold import torch_internals
+from torchsde_manifold.compiler.kernels import Fused
+from torchsde_manifold.compiler.tracing.operators import EXACT_DECOMPOSITIONS, describe
+from torchsde_manifold.compiler.tracing.tracer import Tracer
+
+from .catalogue import ONLY_FLOAT32, OPERATIONS, PRIMITIVES
+from .differential import Case, cases, compare, compare_solves, force
+
+pytestmark = [cpu_kernels, pytest.mark.filterwarnings("ignore:The midpoint iteration")]
+slow = pytest.mark.slow
+
+
+def alone(name, **options):
+    return Case(((name, 0),), **options)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_at_awkward_values(name):
+    for inner_gradient in (False, True):
+        case = alone(name, batch=128, inner_gradient=inner_gradient)
+        assert compare([case], "arrays")[0] > 2 * case.batch
+
+
+def test_the_catalogue_uses_every_rule_and_decomposition(monkeypatch):
+    used, decompose = set(), torch_internals.decompose
+
+    def noting(name, function):
+        return lambda *args, **options: used.add(name) or function(*args, **options)
+
+    rules = {name: noting(name, rule) for name, rule in Tracer.rules.items()}
+    monkeypatch.setattr(Tracer, "rules", rules)
+    monkeypatch.setattr(
+        torch_internals, "decompose", lambda f, *rest: noting(describe(f).name, decompose)(f, *rest)
+    )
+    for name in OPERATIONS:
+        case = alone(name, batch=20, inner_gradient=True)
+
+        def program(a, b, case=case, w=case.inputs()[2]):  # noqa: B008
+            value = case.value(a, b, w)
+            return [force(value, a) if case.inner_gradient else value]
+
+        Fused(program, case.inputs()[:2])
+    assert {*rules, *EXACT_DECOMPOSITIONS} - used == set()
+
+
+@pytest.mark.parametrize(
+    ("route", "names"),
+    [
+        ("torch", OPERATIONS),
+        ("c++", ["atan2", "std", "relu6", "fmod", "maximum", "counts"]),
+        # All rules come down to these, which are all that a back end has to know.
+        pytest.param("c++", PRIMITIVES, marks=slow),
+        pytest.param("triton", PRIMITIVES, marks=slow),
+    ],
+    ids=["torch", "c++ at kinks", "c++", "triton"],
+)
+def test_operations_on_the_other_routes(route, names):
+    names = sorted(set(names) - ONLY_FLOAT32)
+    for start in range(0, len(names), 8):
+        assert min(compare([alone(name) for name in names[start : start + 8]], route)) > 64
+
+
+@settings(max_examples=40)
+@given(cases(), st.sampled_from(["arrays", "torch"]))
+def test_programs(case, route):
+    compare([case], route)
+
+
+@slow
+@pytest.mark.parametrize("route", ["c++", "triton"])
+@settings(max_examples=6)
+@given(case=cases(longest=2))
+def test_programs_in_built_kernels(route, case):
+    compare([case], route)
+
+
+@settings(max_examples=4)
+@given(case=cases(longest=2), method=st.sampled_from(METHODS))
+def test_whole_solves(case, method, auto_interprets, routes):
+    compare_solves(case, method, "auto")
+    assert routes()[-2:] == ["interpreted", "eager"]
+
+
+@slow
+@settings(max_examples=4)
+@given(cases(longest=2), st.sampled_from(METHODS))
+def test_whole_solves_in_built_kernels(case, method):
+    compare_solves(case, method, True)
+
+
+@pytest.mark.skipif("DIFFERENTIAL_MINUTES" not in os.environ, reason="it runs only on request")
+def test_long_search(auto_interprets):
+    end = time.monotonic() + 60 * float(os.environ["DIFFERENTIAL_MINUTES"])
+    programs, numbers = Counter(), Counter()
+    shares = {"arrays": 150, "torch": 60, "solve": 12, "c++": 2, "triton": 1, "built solve": 1}
+    for round_ in itertools.count(10_000 * int(os.environ.get("DIFFERENTIAL_SEED", 0))):
+        for route, count in shares.items():
+
+            @seed(round_)
+            @settings(max_examples=count + 1)  # The first is always the simplest.
+            @given(cases(), st.sampled_from(METHODS), st.just(route))
+            def check(case, method, route):
+                programs[route] += 1
+                if "solve" in route:
+                    numbers[route] += compare_solves(case, method, route != "solve" or "auto")
+                else:
+                    numbers[route] += compare([case], route)[0]
+
+            check()
+        if time.monotonic() > end:
+            break
+    print(f"Programs: {dict(programs)}. Numbers compared: {dict(numbers)}.")
+    assert min(numbers.values()) > 0
