@@ -3,9 +3,11 @@
 import heapq
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from .nodes import MATRIX, Graph, Node, Operand
 from .program import Program
+from .sites import SiteGraph
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -91,6 +93,7 @@ def _backpropagate(
     """The cotangent of each node at which the pass stops. Cotangents have the state's kind."""
     cotangents: dict[Node, Node] = {}
     by_element: dict[Node, list[Node]] = {}
+    gathered: dict[Node, list[Any]] = {}
     queue: list[int] = []
     zero = graph.constant(0, graph.real)
 
@@ -107,12 +110,18 @@ def _backpropagate(
             visit(node)
             cotangents[node] += cotangent
 
+    def collect(node: Node) -> None:
+        assert isinstance(graph, SiteGraph)
+        cotangents[node] += graph.pull_back(node.width, gathered.pop(node))
+
     for node, seed in seeds:
         add(node, seed)
     while queue:
         node = graph.nodes[-heapq.heappop(queue)]
         if node in by_element:
             cotangents[node] += graph.pack(by_element[node])
+        if node in gathered:
+            collect(node)
         cotangent = cotangents[node]
         if node.op == "result":
             visit(node.args[0])  # The loop reads the cotangents of all its results at once.
@@ -120,6 +129,11 @@ def _backpropagate(
             layer = node.args[0]
             by_element.setdefault(layer, [zero] * layer.width)[node.payload] = cotangent
             visit(layer)
+        elif node.op == "gather" and isinstance(graph, SiteGraph):
+            for source, piece in graph.pieces(node, cotangent):
+                if source.tracked:
+                    gathered.setdefault(source, []).append(piece)
+                    visit(source)
         elif node.op in ("pack", "sum", "dense"):
             for arg, pulled in _reverse_layer(graph, node, cotangent):
                 add(arg, pulled)
@@ -137,6 +151,8 @@ def _backpropagate(
                 factor = graph.cast(node.like(partial), graph.real)
                 # `scale` keeps a zero cotangent zero, so a discarded NaN spoils no gradient.
                 add(arg, cotangent.call("scale" if factor.varying else "mul", factor))
+    for node in [*gathered]:
+        collect(node)
     return {node: cotangent for node, cotangent in cotangents.items() if not enter(node)}
 
 
@@ -165,7 +181,7 @@ def _reverse_loop(
     positions = [i for i, carry in enumerate(carries) if carry.tracked]
     invariants = [node for node in loop.args[len(carries) :] if node.tracked]
     zero = graph.constant(0, graph.real)
-    flowing = [graph.carry(graph.real, True) for _ in positions]
+    flowing = [graph.carry(graph.real, True, carries[i].width) for i in positions]
     sums = [
         graph.carry(MATRIX if x.kind == MATRIX else graph.real, True, x.width) for x in invariants
     ]

@@ -23,7 +23,7 @@ from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
 from .operators import EXACT_DECOMPOSITIONS, Operator, describe, out_of_place
 from .pointwise import FACTORIES, RULES, Rule
-from .values import Block, Scope, address, elementwise
+from .values import Block, Scope, address
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
 _OPAQUE = (
@@ -246,7 +246,7 @@ class Tracer(internals.DispatchMode):
         if target.requires_grad and not torch.is_grad_enabled():
             self.refuse("it changes a tensor in place under no_grad")
         hidden = self.differentiable and not (target.requires_grad or self._decomposing)
-        if hidden and any(node.tracked for node in target.cells.cells):
+        if hidden and self.scope.tracks(target.cells.cells):
             self.refuse("it changes a tensor in place through `.data` or `.detach()`")
         if target.cells.inner is None and self.scope.batch > 1 and result.varies():
             self.refuse("it writes the state into a tensor without a batch dimension")
@@ -277,7 +277,7 @@ class Tracer(internals.DispatchMode):
         if not isinstance(x, Symbolic):
             return x
         self._require_ordinary(x)
-        cells = np.asarray(x.cells.cells[x.places], dtype=object)
+        cells = np.asarray(x.cells.cells[x.places], x.cells.cells.dtype)
         # Gradients flow exactly where autograd would let them. It saves by-products without
         # their gradient, but its second derivatives still allow for them.
         tracked = (x.requires_grad and not x.cuts_gradient()) or (
@@ -285,8 +285,8 @@ class Tracer(internals.DispatchMode):
         )
         flows = self._decomposing or (tracked and torch.is_grad_enabled())
         if self.differentiable and not flows:
-            cells = elementwise(self.scope.graph.detach, cells)
-        return Block(cells, x.axis, x.layout_key[0], x.dtype)
+            cells = self.scope.detached(cells)
+        return self.scope.known_block(cells, x.axis, x.layout_key[0], x.dtype)
 
     def _wrap(self, block: Block | Tensor) -> Tensor:
         if isinstance(block, Tensor):

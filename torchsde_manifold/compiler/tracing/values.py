@@ -99,6 +99,18 @@ class Scope:
         shape = tuple(n * self.batch if i == axis else n for i, n in enumerate(cells.shape))
         return Block(self.exact(cells, dtype), axis, shape, dtype)
 
+    def known_block(
+        self, cells: Cells, axis: int | None, shape: Shape, dtype: torch.dtype
+    ) -> Block:
+        """For cells that have been through `block` before."""
+        return Block(cells, axis, shape, dtype)
+
+    def detached(self, cells: Cells) -> Cells:
+        return elementwise(self.graph.detach, cells)
+
+    def tracks(self, cells: Cells) -> bool:
+        return any(node.tracked for node in cells.flat)
+
     def exact(self, cells: Cells, dtype: torch.dtype) -> Cells:
         """`cells`, unless they are integers that reals might not hold exactly."""
         if dtype in INTEGERS:
