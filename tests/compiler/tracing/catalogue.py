@@ -230,6 +230,6 @@ MOVES = {
 
 OPERATIONS = PRIMITIVES | POINTWISE | INTEGERS | REDUCTIONS | PRODUCTS | MOVES
 # Their backward formulas are not fused, or torch cannot differentiate them again.
-WITHOUT_INNER_GRADIENT = {"max", "group_norm", "hardsigmoid"}
+WITHOUT_INNER_GRADIENT = {"max", "prelu", "group_norm", "hardsigmoid"}
 # torch rounds its slope to float32.
 ONLY_FLOAT32 = {"hardsigmoid", "hardsigmoid_backward"}

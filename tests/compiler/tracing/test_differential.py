@@ -11,12 +11,12 @@ import time
 from collections import Counter
 
 import pytest
-from hypothesis import given, seed, settings
+from hypothesis import given, reject, seed, settings
 from hypothesis import strategies as st
 from support import METHODS, cpu_kernels
 
 from torchsde_manifold import torch_internals
-from torchsde_manifold.compiler.kernels import Fused
+from torchsde_manifold.compiler import CannotFuseError, Fused
 from torchsde_manifold.compiler.tracing.operators import EXACT_DECOMPOSITIONS, describe
 from torchsde_manifold.compiler.tracing.tracer import Tracer
 
@@ -25,6 +25,14 @@ from .differential import Case, cases, compare, compare_solves, force
 
 pytestmark = [cpu_kernels, pytest.mark.filterwarnings("ignore:The midpoint iteration")]
 slow = pytest.mark.slow
+
+
+def compare_unless_refused(case, route):
+    """Some programs are refused, as when a small batch could be mistaken for another axis."""
+    try:
+        return compare([case], route)[0]
+    except CannotFuseError:
+        reject()
 
 
 def alone(name, **options):
@@ -80,7 +88,7 @@ def test_operations_on_the_other_routes(route, names):
 @settings(max_examples=40)
 @given(cases(), st.sampled_from(["arrays", "torch"]))
 def test_programs(case, route):
-    compare([case], route)
+    compare_unless_refused(case, route)
 
 
 @slow
@@ -88,7 +96,7 @@ def test_programs(case, route):
 @settings(max_examples=6)
 @given(case=cases(longest=2))
 def test_programs_in_built_kernels(route, case):
-    compare([case], route)
+    compare_unless_refused(case, route)
 
 
 @settings(max_examples=4)
@@ -108,23 +116,28 @@ def test_whole_solves_in_built_kernels(case, method):
 @pytest.mark.skipif("DIFFERENTIAL_MINUTES" not in os.environ, reason="it runs only on request")
 def test_long_search(auto_interprets):
     end = time.monotonic() + 60 * float(os.environ["DIFFERENTIAL_MINUTES"])
-    programs, numbers = Counter(), Counter()
+    programs, numbers, failures = Counter(), Counter(), []
     shares = {"arrays": 150, "torch": 60, "solve": 12, "c++": 2, "triton": 1, "built solve": 1}
     for round_ in itertools.count(10_000 * int(os.environ.get("DIFFERENTIAL_SEED", 0))):
         for route, count in shares.items():
 
             @seed(round_)
-            @settings(max_examples=count + 1)  # The first is always the simplest.
+            # The first example is always the simplest.
+            @settings(max_examples=count + 1, derandomize=False)
             @given(cases(), st.sampled_from(METHODS), st.just(route))
             def check(case, method, route):
-                programs[route] += 1
                 if "solve" in route:
                     numbers[route] += compare_solves(case, method, route != "solve" or "auto")
                 else:
-                    numbers[route] += compare([case], route)[0]
+                    numbers[route] += compare_unless_refused(case, route)
+                programs[route] += 1
 
-            check()
+            try:
+                check()
+            except Exception as error:  # Search on, to report all at the end.
+                failures.append(error)
+                print(error, *getattr(error, "__notes__", ()), flush=True)
         if time.monotonic() > end:
             break
     print(f"Programs: {dict(programs)}. Numbers compared: {dict(numbers)}.")
-    assert min(numbers.values()) > 0
+    assert not failures and min(numbers.values()) > 0

@@ -102,15 +102,6 @@ def _elu_backward(
     return pointwise(scope, slope, grad, x, alpha * scale, scale, rate)
 
 
-@rule("_prelu_kernel_backward")
-def _prelu_backward(scope: Scope, grad: Value, x: Value, weight: Value) -> tuple[Block, Block]:
-    def slope(g: Node, a: Node, k: Node) -> Node:
-        return (a > 0).select(g, g * (a < 0).select(k, k.graph.detach(k)))
-
-    for_weight = pointwise(scope, lambda g, a: (a > 0).select(0, a * g), grad, x)
-    return pointwise(scope, slope, grad, x, weight), for_weight
-
-
 @rule("logit")
 def _logit(scope: Scope, x: Value, eps: float | None = None) -> Block:
     x = x if eps is None else RULES["clamp"](scope, x, eps, 1 - eps)
