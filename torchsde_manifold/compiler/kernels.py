@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from ..torch_internals import has_data, leaves_of
-from .backends import Kernel, backend_for
+from .backends import CompilerError, Kernel, backend_for
 from .backends.evaluator import Evaluator
 from .backends.libraries import TORCH
 from .graph.gradient import gradient_program
@@ -29,12 +30,16 @@ class Lowered:
 
     def __init__(self, program: Program, parameter_count: int, backend: type[Kernel]) -> None:
         self.forward = backend(program)
-        self._parameter_count = parameter_count
+        self._parameter_count, self._has_failed = parameter_count, False
 
     @property
     def backward(self) -> Kernel:
-        if self.forward.is_built:
-            self._backward.build()
+        if self.forward.is_built and not self._has_failed:
+            try:
+                self._backward.build()
+            except CompilerError as error:  # It is too late for another route, but it runs unbuilt.
+                self._has_failed = True
+                warn(f"Taking gradients without compilation, which is much slower: {error}.")
         return self._backward
 
     @cached_property

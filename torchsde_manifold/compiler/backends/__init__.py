@@ -6,10 +6,11 @@ import torch
 
 from .cpp.kernel import NativeKernel
 from .protocol import CompilerError, Kernel, Launch
+from .triton.kernel import TritonKernel
 
 __all__ = ["BACKENDS", "CompilerError", "Kernel", "Launch", "backend_for"]
 
-BACKENDS: list[type[Kernel]] = [NativeKernel]
+BACKENDS: list[type[Kernel]] = [NativeKernel, TritonKernel]
 
 
 def backend_for(device: torch.device) -> type[Kernel] | None:

@@ -93,7 +93,7 @@ class Evaluator:
         self, inputs: Sequence[Tensor], clock: Sequence[Tensor], parameters: Tensor
     ) -> list[Tensor]:
         """As a call of a kernel, but differentiable."""
-        times = torch.stack([t.to(parameters) for t in clock]) if clock else []
+        times: Any = torch.stack([t.to(parameters) for t in clock]) if clock else []
         results = self.results(Launch(inputs, len(inputs[0]), parameters, times, [0]))
         return [x[0] if x.dim() == 3 else x for x in results]
 
@@ -162,18 +162,18 @@ class Evaluator:
         return library("cast")(value, dtype)
 
     def _totals(self, sums: dict[Node, Array], parameters: Array, paths: int) -> Array:
-        module, pieces, end = self._library.module, [], 0
+        spread, pieces, end = self._library("broadcast_to"), [], 0
         zeros = self._library("constant")(0, self._library.dtypes[F64], parameters)
-        zeros = module.broadcast_to(zeros, (self._program.total_count,))
+        zeros = spread(zeros, (self._program.total_count,))
         places = {x.payload.offset if x.op == "matrix" else x.payload: x for x in sums}
         for start, leaf in sorted(places.items()):
             if leaf.op == "matrix":
-                total = module.broadcast_to(sums[leaf], leaf.payload[1:]).reshape(-1)
+                total = spread(sums[leaf], leaf.payload[1:]).reshape(-1)
             else:
-                total = module.broadcast_to(sums[leaf], (paths,)).sum()[None]
+                total = spread(sums[leaf], (paths,)).sum()[None]
             pieces += [zeros[end:start], self._library("cast")(total, zeros.dtype)]
             end = start + len(total)
-        return getattr(module, "cat", np.concatenate)([*pieces, zeros[end:]])
+        return self._library("cat")([*pieces, zeros[end:]])
 
     def _schedule(self, roots: Collection[Node], done: set[Node]) -> list[Instruction]:
         """The instructions for what `roots` need beyond `done`, to which they are added."""
@@ -239,12 +239,11 @@ def _converted(launch: Launch, to_numpy: bool) -> Launch:
     clock: Any = launch.clock
     if not (to_numpy or isinstance(clock, Tensor)):
         clock = torch.tensor(clock, dtype=torch.float64, device=launch.parameters.device)
+    clock = np.asarray(clock, float) if to_numpy else clock
     return launch._replace(
         arrays=[x if x.ndim == 3 else x[None] for x in map(convert, launch.arrays)],
         parameters=convert(launch.parameters),
-        clock=(np.asarray(clock, float) if to_numpy else clock).reshape(
-            len(launch.slots), len(clock) // len(launch.slots)
-        ),
+        clock=clock.reshape(len(launch.slots), len(clock) // len(launch.slots)),
         rows=None if launch.rows is None else convert(launch.rows),
     )
 

@@ -86,6 +86,7 @@ NUMPY = Library(
         "constant": lambda value, dtype, like: np.array(value, dtype),
         "range": lambda span, like: np.arange(span.start, span.stop),
         "contiguous": np.ascontiguousarray,
+        "cat": np.concatenate,
     },
 )
 
@@ -109,5 +110,6 @@ TORCH = Library(
         ),
         "range": lambda span, like: torch.arange(span.start, span.stop, device=like.device),
         "contiguous": lambda x: x,
+        "broadcast_to": Tensor.expand,  # The old `vmap` of `torch.autograd` knows only this form.
     },
 )

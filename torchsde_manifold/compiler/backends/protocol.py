@@ -90,7 +90,8 @@ class Kernel(ABC):
         inputs = [x.resolve_neg() for x in inputs]
         model = inputs[0]
         paths = model.shape[0]
-        outputs = [model.new_empty(paths, len(nodes)) for nodes in self.program.outputs]
+        widths = [sum(node.width or 1 for node in nodes) for nodes in self.program.outputs]
+        outputs = [model.new_empty(paths, width) for width in widths]
         times: Sequence[float] | Tensor
         if all(t.is_cpu for t in clock):
             times = [t.item() for t in clock]

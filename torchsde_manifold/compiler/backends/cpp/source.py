@@ -62,8 +62,6 @@ class Source:
         self._table: dict[Node, int] = {}
         self._write_tile()
         body = [x for line in self._lines for x in ([line] if isinstance(line, str) else line)]
-        self._lines = []
-        self._write_table()
         self.table_width = len(self._table)
         self.tile = tile_size(len(self._fields)) if self._staged else 1
         self.text = "\n".join(
@@ -74,7 +72,7 @@ class Source:
                 f"constexpr int TILE = {self.tile}, WIDTH = {self.table_width};",
                 f"constexpr i64 WORK = {self.work};",
                 header("layers.hpp") if self._stored else "",
-                *map(str, self._lines),
+                *tabulation([*self._table]),
                 "static void advance(const Launch& a, i64 start, int groups, V* work) {",
                 *self._declarations(),
                 *body,
@@ -93,21 +91,6 @@ class Source:
             vector = VECTOR_TYPES[layer.kind]
             yield f"{vector}* w{layer.index} = ({vector}*)work + {offset};"
             offset += layer.width * self.copies
-
-    def _write_table(self) -> None:
-        """What all paths share is computed once a step."""
-        with self._block("static void tabulate(const Launch& a, i64 step, real* row)"):
-            for node in reachable(self._table):
-                if node.op == "constant":
-                    value = literal(node)
-                elif node.op == "parameter":
-                    value = f"a.parameters[{node.payload}]"
-                elif node.op == "clock":
-                    value = f"a.clock[step * a.clock_width + {node.payload}]"
-                else:
-                    value = formula(node, [f"s{arg.index}" for arg in node.args])
-                self._lines.append(f"const {SCALAR_TYPES[node.kind]} s{node.index} = {value};")
-            self._lines += [f"row[{slot}] = s{node.index};" for node, slot in self._table.items()]
 
     def _write_tile(self) -> None:
         program = self._program
@@ -366,6 +349,23 @@ class Source:
 
 
 _FIRST = "start + group * GROUP + @ * LANES"
+
+
+def tabulation(shared: list[Node]) -> Iterator[str]:
+    """What all paths share is computed once a step, as a row of a table."""
+    yield "static void tabulate(const Launch& a, i64 step, real* row) {"
+    for node in reachable(shared):
+        if node.op == "constant":
+            value = literal(node)
+        elif node.op == "parameter":
+            value = f"a.parameters[{node.payload}]"
+        elif node.op == "clock":
+            value = f"a.clock[step * a.clock_width + {node.payload}]"
+        else:
+            value = formula(node, [f"s{arg.index}" for arg in node.args])
+        yield f"const {SCALAR_TYPES[node.kind]} s{node.index} = {value};"
+    yield from (f"row[{slot}] = s{node.index};" for slot, node in enumerate(shared))
+    yield "}"
 
 
 def formula(node: Node, args: list[str]) -> str:

@@ -1,0 +1,96 @@
+"""Tries a kernel on the first few paths and steps of a launch, against torch on the CPU."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..graph.program import Program
+from .evaluator import Evaluator
+from .libraries import TORCH
+from .protocol import Launch
+
+Run = Callable[[Launch], Tensor | None]
+
+_PATHS, _STEPS = 8, 2
+# The inputs are shaken so many times, by so many roundings, to see what rounding can do.
+_SHAKES, _ROUNDINGS = 4, 4
+_MARGIN = 30
+
+
+@torch.no_grad()
+def find_difference(program: Program, run: Run, launch: Launch) -> str | None:
+    """In words, how `run` differs from torch by more than rounding explains, if it does."""
+    few, reference = _shortened(program, launch), Evaluator(program, TORCH).run
+    actual = _results(program, run, few)
+    few = _mapped(few, lambda x: x.cpu())
+    expected = _results(program, reference, few)
+    eps = torch.finfo(launch.arrays[0].dtype).eps
+    floor = (
+        _MARGIN * eps * max(float(_size(x).max()) for x in (*few.arrays, *expected) if x.numel())
+    )
+    allowed = [math.sqrt(eps) * _size(x).amax(0) + floor for x in expected]
+    generator = torch.Generator().manual_seed(0)
+
+    def shaken(x: Tensor) -> Tensor:
+        if not x.is_floating_point():
+            return x
+        noise = torch.randn(x.shape, dtype=x.dtype, device="cpu", generator=generator)
+        return x * (1 + _ROUNDINGS * eps * noise)
+
+    for _ in range(_SHAKES + 1):
+        excess = [
+            gap[gap > limit]
+            for gap, limit in zip(map(_gap, actual, expected), allowed, strict=True)
+        ]
+        if not any(map(len, excess)):
+            return None
+        other = _results(program, reference, _mapped(few, shaken))
+        for limit, gap in zip(allowed, map(_gap, other, expected), strict=True):
+            limit += _MARGIN * gap.amax(0)
+    return f"they differ by {float(torch.cat(excess).max()):.3g} within {len(few.slots)} steps"
+
+
+def _shortened(program: Program, launch: Launch) -> Launch:
+    """Its arrays are the inputs alone. Every step stores its outputs, and is a sample."""
+    paths, steps = min(launch.paths, _PATHS), min(len(launch.slots), _STEPS)
+    inputs = [x if x.dim() == 3 else x[None] for x in launch.arrays[: len(program.inputs)]]
+    return launch._replace(
+        arrays=[x[:steps, :paths] for x in inputs],
+        paths=paths,
+        clock=launch.clock[: len(launch.clock) // len(launch.slots) * steps],
+        slots=range(steps),
+        samples=[True] * steps,
+        rows=None if launch.rows is None else launch.rows[:paths],
+    )
+
+
+def _mapped(launch: Launch, function: Callable[[Tensor], Tensor]) -> Launch:
+    clock = torch.as_tensor(launch.clock, dtype=torch.float64, device="cpu")
+    return launch._replace(
+        arrays=[*map(function, launch.arrays)],
+        parameters=function(launch.parameters),
+        clock=function(clock),
+        rows=None if launch.rows is None else function(launch.rows),
+    )
+
+
+def _results(program: Program, run: Run, launch: Launch) -> list[Tensor]:
+    """Each on the CPU, in float64, with its columns along the last of two axes."""
+    dtype = torch.float32 if program.graph.real == "f32" else torch.float64
+    shapes = [(len(launch.slots), launch.paths, len(nodes)) for nodes in program.outputs]
+    shapes += [(1, launch.paths, len(nodes)) for nodes in program.carried.values()]
+    outputs = [launch.parameters.new_zeros(shape, dtype=dtype) for shape in shapes]
+    totals = run(launch._replace(arrays=[*launch.arrays, *outputs]))
+    results = [x.flatten(0, 1) for x in outputs] + ([] if totals is None else [totals[None]])
+    return [x.cpu().double() for x in results]
+
+
+def _size(x: Tensor) -> Tensor:
+    return x.abs().nan_to_num(0, 0)
+
+
+def _gap(a: Tensor, b: Tensor) -> Tensor:
+    """Infinity and NaN both mark a failure, so they count as equal."""
+    return torch.where(a.isfinite() | b.isfinite(), (a - b).abs().nan_to_num(math.inf, math.inf), 0)
