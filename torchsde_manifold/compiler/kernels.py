@@ -30,15 +30,15 @@ class Lowered:
 
     def __init__(self, program: Program, parameter_count: int, backend: type[Kernel]) -> None:
         self.forward = backend(program)
-        self._parameter_count, self._has_failed = parameter_count, False
+        self._parameter_count, self._has_tried = parameter_count, False
 
     @property
     def backward(self) -> Kernel:
-        if self.forward.is_built and not self._has_failed:
+        if self.forward.is_built and not self._has_tried:
+            self._has_tried = True
             try:
                 self._backward.build()
             except CompilerError as error:  # It is too late for another route, but it runs unbuilt.
-                self._has_failed = True
                 warn(f"Taking gradients without compilation, which is much slower: {error}.")
         return self._backward
 

@@ -20,18 +20,22 @@ def _on_the_cpu():
         yield
 
 
-@pytest.fixture(params=["numpy", "torch", "cpp"])
+@pytest.fixture(params=["numpy", "torch", "cpp", "triton"])
 def runner(request):
     """Turns a program into something with `run`."""
 
     def built(program):
-        kernel = NativeKernel(program)
+        kernel = backend_for(torch.device("cpu"))(program)
         kernel.build()
         return kernel
 
     libraries = {"numpy": NUMPY, "torch": TORCH}
     if request.param in libraries:
         return lambda program: Evaluator(program, libraries[request.param])
+    if request.param == "triton":
+        if torch.cuda.is_available():
+            pytest.skip("these programs run on the CPU")
+        request.getfixturevalue("triton_backend")
     return built
 
 
@@ -108,6 +112,7 @@ def test_noise_follows_the_numbers_of_paths_and_steps(runner, dtype):
 def test_each_device_gets_its_back_end(monkeypatch):
     monkeypatch.delenv("TORCHSDE_MANIFOLD_BACKEND", raising=False)
     assert backend_for(torch.device("cpu")) is NativeKernel
+    assert backend_for(torch.device("cuda", 1)).name == "triton"
     assert backend_for(torch.device("mps")) is None
     monkeypatch.setenv("TORCHSDE_MANIFOLD_BACKEND", "tritno")
     with pytest.raises(ValueError, match="TORCHSDE_MANIFOLD_BACKEND must be 'cpp'"):

@@ -50,8 +50,8 @@ class TritonKernel(Kernel):
             on_gpu = torch.cuda.is_available() and not toolchain.is_interpreting()
             try:
                 functions = toolchain.Functions(self.source)
-                # Triton compiles and loads a function at its first launch, even one with no work.
-                self._launch(functions, self._idle(torch.device("cuda" if on_gpu else "cpu")))
+                # Triton compiles and loads a function at its first launch.
+                self._launch(functions, self._dummy(torch.device("cuda" if on_gpu else "cpu")))
                 self._functions = functions
             except Exception as error:
                 self._failure = _describe(error)
@@ -62,7 +62,7 @@ class TritonKernel(Kernel):
         self._check(launch)
         if launch.paths and not self._failure and launch.parameters.device not in self._tried:
             self._try(launch)
-        if self._functions is None:
+        if self._functions is None or not launch.paths:
             return self._evaluator.run(launch)
         return self._launch(self._functions, launch)
 
@@ -87,8 +87,7 @@ class TritonKernel(Kernel):
         paths, steps, block = launch.paths, len(launch.slots), functions.block(launch.paths)
         programs = -(-paths // block)
         if room := count + source.tape * block:
-            programs = min(programs, _ROOM // room)
-        programs = max(programs, 1)
+            programs = min(programs, max(1, _ROOM // room))
         plan, clock = _upload(launch)
         table = model.new_empty(source.weights + steps * source.table_width)
         tape = model.new_empty(programs * source.tape * block) if source.tape else table
@@ -98,7 +97,7 @@ class TritonKernel(Kernel):
             shared = [table, launch.parameters.contiguous(), clock, steps, len(clock) // steps]
             functions.launch("tabulate", entries, block, shared)
         rows = plan if launch.rows is None else launch.rows.contiguous()
-        arguments = [table, tape, totals, plan, rows, paths, steps if paths else 0]
+        arguments = [table, tape, totals, plan, rows, paths, steps]
         arguments += [launch.first_path, launch.first_step, int(launch.rows is not None)]
         arguments += launch.keys[: source.keys]
         for x in launch.arrays:
@@ -106,14 +105,14 @@ class TritonKernel(Kernel):
         functions.launch("advance", programs, block, arguments)
         return totals.sum(0, dtype=torch.float64) if count else None
 
-    def _idle(self, device: torch.device) -> Launch:
-        """A launch of no paths. Whatever it reads, it finds zeros."""
+    def _dummy(self, device: torch.device) -> Launch:
+        """One step of one path, in which everything is zero."""
         program = self.program
-        count = len(program.inputs) + len(program.outputs) + len(program.carried)
-        arrays = [torch.zeros((), dtype=self.dtype, device=device).expand(1, 1)] * count
+        groups = *program.inputs, *program.outputs, *program.carried.values()
+        arrays = [torch.zeros(1, len(nodes), dtype=self.dtype, device=device) for nodes in groups]
         parameters = torch.zeros(self.source.weights, dtype=torch.float64, device=device)
         times = max((x.payload + 1 for x in program.graph.nodes if x.op == "clock"), default=0)
-        return Launch(arrays, 0, parameters, [0] * times, [-1], keys=[0] * self.source.keys)
+        return Launch(arrays, 1, parameters, [0] * times, [0], 0, 0, [0] * self.source.keys, [True])
 
     @cached_property
     def _evaluator(self) -> Evaluator:

@@ -1,5 +1,0 @@
-"""The former home of `Launch`."""
-
-from .protocol import Launch
-
-__all__ = ["Launch"]
