@@ -56,7 +56,7 @@ def add_outer(node: Node, left: str, right: str) -> str:
     else:
         product = _dot(f"tl.trans({left})", right)
     places, mask = _places(offset, (rows, columns), (columns, 1))
-    return f'tl.atomic_add(sums + {places}, {product}, {mask}, sem="relaxed")'
+    return f"add(sums + {places}, {product}, {mask})"
 
 
 def _dot(left: str, right: str) -> str:
@@ -66,7 +66,7 @@ def _dot(left: str, right: str) -> str:
 
 def _load(matrix: Matrix, shape: tuple[int, int], strides: tuple[int, ...]) -> str:
     places, mask = _places(matrix.offset, shape, strides)
-    return f"tl.load(table + {places}, {mask}{'' if mask == 'None' else ', 0'})"
+    return f"read(table + {places}, {mask})"
 
 
 def _places(offset: int, shape: tuple[int, int], strides: tuple[int, ...]) -> tuple[str, str]:

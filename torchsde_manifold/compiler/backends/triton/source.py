@@ -72,13 +72,13 @@ class Source:
                 elif node.op == "parameter":
                     value = f"tl.broadcast_to(tl.load(parameters + {node.payload}), (BLOCK,))"
                 elif node.op == "clock":
-                    value = f"tl.load(clock + step * times + {node.payload})"
+                    value = f"read(clock + step * times + {node.payload}, None)"
                 else:
                     value = formula(node, [f"s{arg.index}" for arg in node.args])
                 self._line(f"s{node.index} = {value}")
             self._line(f"row = table + {self.weights} + i * WIDTH")
             for node, place in self._table.items():
-                self._line(f"tl.store(row + {place}, s{node.index}.to(REAL), i < steps)")
+                self._line(f"write(row + {place}, s{node.index}.to(REAL), i < steps)")
 
     def _write_advance(self) -> None:
         program = self._program
@@ -105,7 +105,7 @@ class Source:
         if self.keys:
             self._line("number = path")
             with self._block("if numbered != 0"):
-                self._line("number = tl.load(rows + path)")
+                self._line("number = read(rows + path, None)")
             self._line("number += first_path")
         self._define([*updates, *samples])
         self._line("step = tl.full((), 0, tl.int64)")
@@ -133,7 +133,7 @@ class Source:
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
         for column, node in enumerate(nodes):
-            self._line(f"tl.store({_address(array, row, column)}, {self._ref(node)}, valid)")
+            self._line(f"write({_address(array, row, column)}, {self._ref(node)}, valid)")
 
     def _compute(self, roots: list[Node]) -> None:
         if self._detour and not self._detour.usual.keys().isdisjoint(self._pending(roots)):
@@ -168,7 +168,7 @@ class Source:
         op, place, args = node.op, node.payload, node.args
         if op == "column":
             row = "step" if place[0] in self._program.stepped else "0"
-            return f"tl.load({_address(place[0], row, place[1])})"
+            return f"read({_address(place[0], row, place[1])}, None)"
         if op == "key":
             return f"key{place}.to(tl.uint32)"
         if op == "path":
@@ -213,7 +213,7 @@ class Source:
                     self._tapes[node.index] = self.tape
                     self.tape += loop.limit * len(carries)
                     for carry, note in self._notes(node, count):
-                        self._line(f"tl.store({note}, v{carry.index}.to(REAL))")
+                        self._line(f"write({note}, v{carry.index}.to(REAL), None)")
                 self._define(updates)
                 self._assign(dict(zip(carries, updates, strict=True)))
                 self._line(f"{count} += 1")
@@ -225,7 +225,7 @@ class Source:
             self._line("tl.debug_barrier()")
             replayed = [*self._notes(self._graph.nodes[loop.replays], count)]
             for carry, note in replayed:
-                self._line(f"v{carry.index} = {_from_real(f'tl.load({note})', carry.kind)}")
+                self._line(f"v{carry.index} = {_from_real(f'read({note}, None)', carry.kind)}")
             self._line("tl.debug_barrier()")
             # The forward loop's own values are out of scope, so they are computed again.
             self._define(updates)

@@ -1,4 +1,4 @@
-"""Turns the text of a kernel into Triton functions. Only this file imports Triton."""
+"""Turns the text of a kernel into Triton functions. Triton is imported here, when first needed."""
 
 import hashlib
 import linecache
@@ -47,9 +47,12 @@ class Functions:
 
     def __init__(self, source: Source) -> None:
         triton = import_triton()
+        from . import memory
+
         self._source, self._interpreted = source, is_interpreting()
         library = _library_in_numpy() if self._interpreted else triton.language.extra.libdevice
         names = {"__name__": __name__, "tl": triton.language, "libdevice": library}
+        names |= {name: getattr(memory, name) for name in ("read", "write", "add")}
         # Triton reads a function's text as `inspect` does.
         filename = f"<kernel {hashlib.sha256(source.text.encode()).hexdigest()[:16]}>"
         linecache.cache[filename] = (0, None, source.text.splitlines(True), filename)
