@@ -23,6 +23,7 @@ from .sdes.ready import Diffusion
 _DT = 0.01
 # Of the largest value. Rounding stays a hundred times below this, and a wrong step is far above.
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-9}
+_COLUMNS = "device", "check", "back end", "difference", "eager, ms", "compiled, ms", "result"
 _ROW = "{:8} {:26} {:9} {:>10} {:>9} {:>12}  {}"
 
 # (y0, the final time, options) -> the numbers to compare
@@ -70,9 +71,7 @@ def check() -> bool:
         if device.type == "cuda":
             print(f"{device} is {torch.cuda.get_device_name(device)}")
     print()
-    print(
-        _ROW.format("device", "check", "back end", "difference", "eager, ms", "compiled, ms", "result")
-    )
+    print(_ROW.format(*_COLUMNS))
     passed = [
         _check_one(device, *job)
         for device in devices
@@ -138,7 +137,7 @@ def _run(
 @contextmanager
 def _routes() -> Iterator[list[str]]:
     """The routes that solves take, from the log."""
-    logger, routes = logging.getLogger("torchsde_manifold"), []
+    logger, routes = logging.getLogger("torchsde_manifold"), list[str]()
 
     def note(record: Any) -> bool:
         routes.extend(record.args[1:2] if "ran on" in record.msg else ())

@@ -259,8 +259,8 @@ def test_every_function_compiles_for_both_makers(tmp_path):
             nodes = [a.call(op, *[shared + 1] * (op in binary)) for op in ops for a in (x, shared)]
             nodes.append(((shared > 0) & ~(x > 0)).select(x, float("nan")))
             functions = toolchain.Functions(source.Source(Program(graph, [[x]], [nodes])))
-            for target, binary_name in ((("cuda", 80), "cubin"), (("hip", "gfx942"), "hsaco")):
-                print(sum(bool(x.asm[binary_name]) for x in functions.compile_for(*target).values()))
+            for target, suffix in ((("cuda", 80), "cubin"), (("hip", "gfx942"), "hsaco")):
+                print(sum(bool(x.asm[suffix]) for x in functions.compile_for(*target).values()))
     """
     result = run_python(code, TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     assert result.stdout.split() == ["2"] * 4

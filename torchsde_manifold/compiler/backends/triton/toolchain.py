@@ -52,7 +52,9 @@ class Functions:
         self._source, self._interpreted = source, is_interpreting()
         library = _library_in_numpy() if self._interpreted else triton.language.extra.libdevice
         names = {"__name__": __name__, "tl": triton.language, "libdevice": library}
-        names |= {name: getattr(memory, name) for name in ("read", "write", "add")}
+        for helper in (memory.read, memory.write, memory.add):
+            # Through its wrapper, a call costs the interpreter as much as a hundred operations.
+            names[helper.fn.__name__] = helper.fn if self._interpreted else helper
         # Triton reads a function's text as `inspect` does.
         filename = f"<kernel {hashlib.sha256(source.text.encode()).hexdigest()[:16]}>"
         linecache.cache[filename] = (0, None, source.text.splitlines(True), filename)
