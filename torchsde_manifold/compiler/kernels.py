@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,11 +13,16 @@ from torch import Tensor
 from ..errors import warn
 from ..torch_internals import has_data, leaves_of
 from .backends import CompilerError, Kernel, backend_for
+from .backends.cpp.kernel import NativeKernel
+from .backends.cpp.sites import SiteKernel
 from .backends.evaluator import Evaluator
 from .backends.libraries import TORCH
+from .backends.site_evaluator import evaluate_sites
 from .graph.gradient import gradient_program
 from .graph.nodes import CannotFuseError
 from .graph.program import Program
+from .graph.site_gradient import site_gradient_program
+from .tracing.sites import SiteTracer
 from .tracing.tracer import Tracer
 
 _CACHE_SIZE = 256
@@ -43,8 +48,10 @@ class Lowered:
         return self._backward
 
     @cached_property
-    def backward_in_torch(self) -> Evaluator:
+    def backward_in_torch(self) -> Callable[..., list[Tensor]]:
         """For second derivatives, and for cotangents that `vmap` batches."""
+        if isinstance(self.forward, SiteKernel):
+            return partial(evaluate_sites, self._gradient)
         return Evaluator(self._gradient, TORCH)
 
     @cached_property
@@ -53,8 +60,9 @@ class Lowered:
 
     @cached_property
     def _gradient(self) -> Program:
+        derive = site_gradient_program if isinstance(self.forward, SiteKernel) else gradient_program
         with _extending_a_graph:
-            return gradient_program(self.forward.program, self._parameter_count)
+            return derive(self.forward.program, self._parameter_count)
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,10 @@ def lower(
     backend = backend or backend_for(scope.device)
     if backend is None:
         raise CannotFuseError(f"there are no kernels for the device {scope.device.type!r}")
+    if isinstance(tracer, SiteTracer):
+        if backend is not NativeKernel:
+            raise CannotFuseError("only C++ kernels loop over sites")
+        backend = SiteKernel
     summary = None
     if sketch is not None:
         with tracer.tracing():
@@ -144,9 +156,10 @@ class Fused:
         function: Callable[..., Sequence[Tensor]],
         examples: Sequence[Tensor],
         sketch: Sketch | None = None,
+        sites: bool = False,
     ) -> None:
         like = next(x for x in examples if x.dim())
-        tracer = Tracer(like, differentiable=torch.is_grad_enabled())
+        tracer = (SiteTracer if sites else Tracer)(like, differentiable=torch.is_grad_enabled())
         args = [
             tracer.path_input(x.shape[1:], x.dtype) if x.dim() else tracer.clock_input(x.dtype)
             for x in examples
