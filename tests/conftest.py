@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchsde_manifold.engine.routes import costs
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -43,6 +45,7 @@ def _environment(request, tmp_path_factory):
 def _seeded_float64():
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
+    costs._waiting.clear()  # What 'auto' does must not depend on the tests that came before.
     yield
     torch.set_default_dtype(torch.float32)
 
@@ -58,7 +61,6 @@ def routes(caplog):
 def auto_interprets(monkeypatch):
     """Makes compile='auto' interpret whatever lowers, however small or large the solve."""
     from torchsde_manifold.compiler import kernels
-    from torchsde_manifold.engine.routes import costs
 
     kernels._cache.clear()
     for choice in ("tracing", "interpreting", "compiling"):

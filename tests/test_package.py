@@ -5,10 +5,12 @@ import re
 from dataclasses import fields
 from pathlib import Path
 
+import torch
 from support import run_python
 
 import torchsde_manifold as tm
 from torchsde_manifold.engine.inputs.options import Options
+from torchsde_manifold.methods import METHODS
 
 PACKAGE = Path(tm.__file__).parent
 PUBLIC = """
@@ -19,7 +21,8 @@ PUBLIC = """
 """
 PUBLIC_PROBLEMS = "ALL PAPER_OPTIONS Problem catenoid hyperboloid kubo quartic sphere10 spheroid"
 LAYERS = (
-    "__init__ problems ensemble plugin engine methods sdes geometry compiler errors torch_internals"
+    "__main__ check __init__ problems ensemble plugin engine methods sdes geometry compiler "
+    "errors torch_internals"
 )
 
 
@@ -32,14 +35,66 @@ def test_public_names_are_pinned_and_described():
     assert [x.name for x in fields(Options) if f"| `{x.name}` |" not in reference] == []
 
 
-def test_imports_point_down_the_layers():
-    layers = LAYERS.split()
+def imports():
+    """For each import within the package: the module that imports, and the one that it names."""
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert layers.index(target) > layers.index(parts[0]), path
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [getattr(node, "module", None) or alias.name for alias in node.names]
+                if getattr(node, "level", 0):
+                    yield from ((parts, (*parts[: -node.level], *x.split("."))) for x in names)
+                else:
+                    assert not any(x.startswith("torchsde_manifold") for x in names), path
+
+
+def test_imports_point_down_the_layers():
+    layers, pairs = LAYERS.split(), [*imports()]
+    assert len(pairs) > 100
+    assert [(a, b) for a, b in pairs if layers.index(b[0]) < layers.index(a[0])] == []
+
+
+def test_the_compiler_is_used_through_its_front_door():
+    outside = [(a, b) for a, b in imports() if b[0] == "compiler" != a[0]]
+    assert outside and [(a, b) for a, b in outside if len(b) > 1] == []
+
+
+def test_the_stages_of_the_compiler_meet_only_in_the_graph():
+    allowed = {
+        "graph": {"graph"},
+        "tracing": {"graph", "tracing"},
+        "backends": {"graph", "backends"},
+    }
+    inside = [(a[1], b[1], a) for a, b in imports() if a[0] == b[0] == "compiler" and len(b) > 1]
+    assert [x for x in inside if x[0] in allowed and x[1] in allowed.keys() - allowed[x[0]]] == []
+
+
+def nodes_outside(folder):
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).with_suffix("").parts[0] != folder:
+            yield from ((path.name, x) for x in ast.walk(ast.parse(path.read_text("utf-8"))))
+
+
+def test_only_the_geometry_touches_private_names_of_constraints():
+    kinds = [x for x in vars(tm).values() if isinstance(x, type) and issubclass(x, tm.Constraint)]
+    private = {x for kind in kinds for x in dir(kind) if x[0] == "_"} - set(dir(torch.nn.Module))
+    uses = [
+        (name, node.attr)
+        for name, node in nodes_outside("geometry")
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
+    ]
+    assert private and [use for use in uses if use[1] in private] == []
+
+
+def test_nothing_compares_the_name_of_a_method():
+    compared = [
+        (name, part.value)
+        for name, node in nodes_outside("methods")
+        if isinstance(node, ast.Compare | ast.Match)
+        for part in ast.walk(node)
+        if isinstance(part, ast.Constant)
+    ]
+    assert compared and [pair for pair in compared if pair[1] in METHODS] == []
 
 
 def test_private_imports_have_one_place_each():

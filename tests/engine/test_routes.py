@@ -1,5 +1,7 @@
 """Which route a solve takes, and that each gives the eager answer."""
 
+import logging
+
 import pytest
 import torch
 from support import (
@@ -11,11 +13,14 @@ from support import (
     solve,
     unit_sphere,
 )
+from torch import nn
 
 import torchsde_manifold as tm
+from torchsde_manifold.compiler.backends.cpp.kernel import NativeKernel
 from torchsde_manifold.engine.routes import costs
 
 
+@pytest.mark.slow
 def test_plain_torch_compile_takes_what_cannot_be_fused(routes):
     scale = torch.ones(120)
     sde, y0 = tm.Diffusion(lambda y: (scale * y * y).sum(-1) - 1, sigma=0.1), on_sphere(4, 120)
@@ -111,8 +116,44 @@ def test_small_first_call_loads_no_compiler_and_import_is_silent(tmp_path):
     assert result.stdout + result.stderr == "" and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_many_eager_steps_with_gradients_hit_no_recursion_limit():
     y0 = torch.eye(2)[:1].requires_grad_()
     ys = solve(tm.Diffusion(tm.Sphere()), y0, [0, 1], 2e-4, "cep", projection_iterations=1)
     ys.sum().backward()
     assert y0.grad.isfinite().all()
+
+
+def test_auto_does_not_trace_in_vain_on_every_call(routes):
+    traces = []
+
+    def drift(t, y):
+        if type(y) is not torch.Tensor:
+            logging.getLogger("test").warning("traced")
+        return torch.fft.fft(y).real
+
+    logging.getLogger("test").addFilter(traces.append)
+    for _ in range(3):
+        solve(tm.Diffusion(unit_sphere, drift), torch.eye(3), [0, 0.15], 0.01, compiled="auto")
+    assert len(traces) == 1 and "fused" not in routes()
+
+
+@pytest.mark.parametrize("compiled", ["auto", pytest.param(True, marks=pytest.mark.slow)])
+def test_one_launch_takes_many_steps_with_gradients(compiled, request, monkeypatch):
+    """The gradients of a weight, of per-path tensors, of the start and of the noise."""
+    if compiled == "auto":
+        request.getfixturevalue("auto_interprets")
+    net, y0 = nn.Linear(3, 20), on_sphere(21).requires_grad_()
+    rates, bm = torch.randn(21, 3, requires_grad=True), Increments.random(12, 21, 3, 0.01)
+    inputs = [y0, rates, bm.increments.requires_grad_(), net.weight]
+    sde = tm.Diffusion(unit_sphere, lambda t, y: rates * net(y).tanh()[:, 5:8] * t.cos())
+
+    def results(mode):
+        ys = solve(sde, y0, [0, 0.01, 0.05, 0.12], 0.01, compiled=mode, bm=bm)
+        return ys.detach(), *torch.autograd.grad(ys.sin().sum(), inputs)
+
+    expected, steps, run = results(False), [], NativeKernel.run
+    monkeypatch.setattr(NativeKernel, "run", lambda *a: steps.append(len(a[1].slots)) or run(*a))
+    for a, b in zip(results(compiled), expected, strict=True):
+        assert_close(a, b, 1e-11)
+    assert steps == [12, 12]

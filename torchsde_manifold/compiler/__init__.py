@@ -8,6 +8,7 @@ from .draws import Counters, Draws, draw
 from .graph.nodes import CannotFuseError
 from .iteration import State, iterate, spreads_nan_gradients
 from .kernels import Fused, Sketch
+from .repeated import Repeated
 from .scan import Scan
 from .tracing.purity import unchanged
 
@@ -18,6 +19,7 @@ __all__ = [
     "Draws",
     "Fused",
     "Kernel",
+    "Repeated",
     "Scan",
     "Sketch",
     "State",

@@ -1,6 +1,7 @@
 """Chooses the route of a solve: the first that suits it, if it pays, and else the eager one."""
 
 import logging
+import time
 from collections.abc import Callable
 
 from ... import torch_internals
@@ -40,34 +41,44 @@ def _compiled_route(job: Job, reasons: list[str]) -> Route | None:
     if not job.grid.steps or not (forced or costs.tracing_pays(job)):
         reasons.append(_TOO_SMALL)
         return None
-    route = _first_that_suits(job, reasons)
-    if route is None:
-        return None
-    if not (forced or costs.compiling_pays(job, route.kernels)):
-        reasons.append(_TOO_SMALL)
-    else:
-        try:
-            route.build()
-            return route
-        except CompilerError as error:
-            if forced:
-                raise RuntimeError(
-                    f"options={{'compile': True}} cannot be met: {error}."
-                ) from error
-            reasons.append(f"Running without compilation, which is much slower: {error}.")
-        if reasons[-1] not in _reported:
-            _reported.add(reasons[-1])
-            warn(reasons[-1])
-    return route if costs.interpreting_pays(job, route.kernels) else None
-
-
-def _first_that_suits(job: Job, reasons: list[str]) -> Route | None:
     if torch_internals.MISSING:
         reasons.append(f"Nothing is compiled, since {torch_internals.MISSING}.")
         return None
     for make, failure in _ROUTES:
+        if not forced and (kernels := costs.postponed(job, make)) is not None:
+            reasons.append(_TOO_SMALL if kernels else f"{failure}, as an earlier call found.")
+            if kernels:
+                return None
+            continue
+        began = time.perf_counter()
         try:
-            return make(job)
+            route = make(job)
         except CannotFuseError as error:
             reasons.append(f"{failure}, since {error}.")
+            costs.postpone(job, make, time.perf_counter() - began)
+            continue
+        seconds = time.perf_counter() - began
+        if _built(job, route, reasons) or costs.interpreting_pays(job, route.kernels):
+            return route
+        if route.kernels:
+            costs.postpone(job, make, seconds, route.kernels)
+        return None
     return None
+
+
+def _built(job: Job, route: Route, reasons: list[str]) -> bool:
+    forced = job.system.options.compile is True
+    if not (forced or costs.compiling_pays(job, route.kernels)):
+        reasons.append(_TOO_SMALL)
+        return False
+    try:
+        route.build()
+    except CompilerError as error:
+        if forced:
+            raise RuntimeError(f"options={{'compile': True}} cannot be met: {error}.") from error
+        reasons.append(f"Running without compilation, which is much slower: {error}.")
+        if reasons[-1] not in _reported:
+            _reported.add(reasons[-1])
+            warn(reasons[-1])
+        return False
+    return True

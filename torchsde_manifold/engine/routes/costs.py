@@ -14,9 +14,13 @@ _NUMPY_CALL = 6e-7
 _NUMPY_BYTE = 1.4e-10
 _TRACE_IN_EAGER_STEPS = 12
 _TORCH_COMPILE = 60.0
+# A trace that led nowhere is repeated only after so many times its own duration of eager work.
+_PATIENCE = 30
 
 # The eager time of the solves that were not compiled, by kind of equation.
 _forgone: defaultdict[Hashable, float] = defaultdict(float)
+# By kind of equation and route: the eager time until it is traced again, and its kernels if any.
+_waiting: dict[Hashable, tuple[float, Sequence[Kernel]]] = {}
 
 
 class _Factors(NamedTuple):
@@ -31,6 +35,26 @@ def tracing_pays(job: Job) -> bool:
     return _eager_time(job, ()) >= _TRACE_IN_EAGER_STEPS * _EAGER_STEP * _weight(job)
 
 
+def postpone(job: Job, route: Hashable, seconds: float, kernels: Sequence[Kernel] = ()) -> None:
+    """Note that a trace of so many seconds gave no route, or `kernels` that do not pay yet."""
+    _waiting[_kind(job), route] = _PATIENCE * seconds, kernels
+
+
+def postponed(job: Job, route: Hashable) -> Sequence[Kernel] | None:
+    """What `postpone` was given, unless by now another trace is worth its time."""
+    key = _kind(job), route
+    wait, kernels = _waiting.pop(key, (0.0, ()))
+    eager = _eager_time(job, kernels) * _factors(job).eager
+    if wait <= eager:
+        return None
+    if kernels:
+        if interpreting_pays(job, kernels) or _build_time(job, kernels) <= _forgone[key[0]] + eager:
+            return None
+        _forgone[key[0]] += eager
+    _waiting[key] = wait - eager, kernels
+    return kernels
+
+
 def interpreting_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
     factors = _factors(job)
     interpreted = _interpreting_time(job, kernels) * factors.interpreted
@@ -42,10 +66,9 @@ def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
 
     Waiting for that keeps the total within twice the best; the interpreter brings it lower.
     """
-    kind, factors = _kind(job), _factors(job)
-    _forgone[kind] += _eager_time(job, kernels) * factors.eager
-    cost = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
-    if cost * factors.build > _forgone[kind]:
+    kind = _kind(job)
+    _forgone[kind] += _eager_time(job, kernels) * _factors(job).eager
+    if _build_time(job, kernels) > _forgone[kind]:
         return False
     if kernels:
         _forgone[kind] = 0.0
@@ -54,6 +77,11 @@ def compiling_pays(job: Job, kernels: Sequence[Kernel]) -> bool:
 
 def never_compile(job: Job) -> None:
     _forgone[_kind(job)] = -math.inf
+
+
+def _build_time(job: Job, kernels: Sequence[Kernel]) -> float:
+    seconds = sum(kernel.build_time() for kernel in set(kernels)) if kernels else _TORCH_COMPILE
+    return seconds * _factors(job).build
 
 
 def _factors(job: Job) -> _Factors:
@@ -81,7 +109,12 @@ def _weight(job: Job) -> int:
 
 def _kind(job: Job) -> tuple[Any, ...]:
     system = job.system
-    sde = getattr(system.equation.sde, "sde", system.equation.sde)
-    function = getattr(system.manifold.source, "fn", None) or system.manifold.source
-    code = getattr(function, "__code__", type(function))
-    return type(sde), code, system.method, job.state.shape[1], job.state.dtype
+    sde, constraint = (
+        getattr(system.equation.sde, "sde", system.equation.sde),
+        system.manifold.source,
+    )
+    functions = [getattr(sde, name, None) for name in ("f", "g", "drift", "potential")]
+    functions += [sde, getattr(constraint, "fn", None) or constraint]
+    codes = (getattr(function, "__code__", type(function)) for function in functions)
+    shape = job.state.shape[1], job.state.dtype, job.state.device, job.grid.per_path
+    return *codes, system.method, getattr(sde, "training", None), *shape

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...compiler import CannotFuseError, Draws, Fused, Kernel, Scan, Sketch, unchanged
+from ...compiler import CannotFuseError, Draws, Fused, Kernel, Repeated, Scan, Sketch, unchanged
 from ..job import Job, Observe
 from ..noise import CounterNoise, Noise
 from ..step.bound import Clock
@@ -21,13 +21,19 @@ _MOST_COORDINATES = 100
 # One call lasts a few tenths of a second at most, so that Ctrl-C is heard.
 _OPERATIONS_PER_CALL = 2e10
 _STEPS_PER_CALL = 2048
-_GIVEN_NOISE_PER_CALL = 2**18
+_NUMBERS_PER_CALL = 2**18
+
+F = TypeVar("F", bound=Fused)
 
 
 def fused_route(job: Job) -> Route:
     require_small_state(job)
-    if job.one_by_one or job.needs_gradient():
+    # A failed path must be kept out of each step's graph, or its NaN reaches the parameters.
+    with_gradients = FusedSteps if job.masks_failures else FusedRepeats
+    if job.one_by_one:
         return FusedSteps(job)
+    if job.needs_gradient():
+        return with_gradients(job)
     route = None
     if job.observe is not None:
         try:
@@ -35,12 +41,30 @@ def fused_route(job: Job) -> Route:
         except CannotFuseError as error:
             logger.debug("the observables run eagerly, since %s", error)
     route = route or FusedScan(job, None)
-    return FusedSteps(job) if route.scan.needs_gradient else route
+    return with_gradients(job) if route.scan.needs_gradient else route
 
 
 def require_small_state(job: Job) -> None:
     if job.system.equation.layout.size > _MOST_COORDINATES:
         raise CannotFuseError(f"the state has more than {_MOST_COORDINATES} coordinates")
+
+
+def _fuse_step(job: Job, kind: type[F]) -> F:
+    system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
+
+    def advance(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
+        # Otherwise ∂f/∂t would follow a path's own times into its earlier stages.
+        return system.advance(state, dw, *(x.detach() for x in clock))
+
+    sketch = Sketch(("step", system.settings), system.user_code, system.derived)
+    with unchanged(*job.step_owners):
+        return kind(advance, examples, sketch)
+
+
+def _steps_per_call(kernel: Kernel, paths: int, columns: int) -> int:
+    """For a kernel that is given, or stores, so many columns for each path in each step."""
+    work = max(kernel.operations / _OPERATIONS_PER_CALL, columns / _NUMBERS_PER_CALL) * paths
+    return int(max(1, 1 / max(work, 1 / _STEPS_PER_CALL)))
 
 
 class FusedSteps(Stepwise):
@@ -51,21 +75,52 @@ class FusedSteps(Stepwise):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
-
-        def advance(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
-            # Otherwise ∂f/∂t would follow a path's own times into its earlier stages.
-            return system.advance(state, dw, *(x.detach() for x in clock))
-
-        sketch = Sketch(("step", system.settings), system.user_code, system.derived)
-        with unchanged(*job.step_owners):
-            self._step = Fused(advance, examples, sketch)
+        self._step = _fuse_step(job, Fused)
         self.kernels = [self._step.kernel]
 
     def step(
         self, state: Tensor, dw: Tensor, clock: Clock, watch: bool, skip: Tensor | None = None
     ) -> Sequence[Tensor]:
         return self._step(state, dw, *clock)
+
+
+class FusedRepeats:
+    """Many steps in one call, and their gradient in another."""
+
+    name = "fused"
+    summary = "one kernel takes many steps at a time, and another gives their gradient"
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._steps = job, _fuse_step(job, Repeated)
+        self.kernels: Sequence[Kernel] = [self._steps.kernel]
+
+    def build(self) -> None:
+        self._steps.kernel.build()
+
+    def run(
+        self, noise: Noise, state: Tensor, first: int, last: int, outputs: Outputs
+    ) -> Iterator[tuple[int, Tensor]]:
+        job, grid, kernel = self._job, self._job.grid, self._steps.kernel
+        size = _steps_per_call(kernel, len(state), state.shape[1])
+        for start in range(first, last, size):
+            stop = min(last, start + size)
+            clock = grid.clock(start, stop)
+            inputs = [noise.increments(job.system, start, clock, state, kernel.is_built)]
+            if grid.per_path:
+                inputs += clock[..., None].to(state, non_blocking=True).unbind(1)
+                clock = clock[:, :, 0]
+            states, diverged = self._steps.run(state, inputs, clock)
+            watched = watched_steps(start, stop, grid.steps, len(state))
+            outputs.divergence.add(_chosen(diverged, watched).sum(0), sum(watched))
+            if outputs.room is not None:
+                outputs.extend(_chosen(states, [slot >= 0 for slot in grid.slots(start, stop)]))
+            state = states[-1]
+            yield stop, state
+
+
+def _chosen(rows: Tensor, wanted: list[bool]) -> Tensor:
+    places = torch.tensor(wanted, device="cpu").nonzero()[:, 0]
+    return rows if all(wanted) else rows.index_select(0, places.to(rows.device, non_blocking=True))
 
 
 class FusedScan:
@@ -94,9 +149,7 @@ class FusedScan:
         with unchanged(*job.step_owners):
             self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
         self.kernels: Sequence[Kernel] = [self.scan.kernel]
-        self._work = max(self.scan.kernel.operations, 1) / _OPERATIONS_PER_CALL
-        if own is None:
-            self._work = max(self._work, system.noise_width / _GIVEN_NOISE_PER_CALL)
+        self._given = 0 if own else system.noise_width
 
     def _draws_inside(self, noise: Noise) -> TypeGuard[CounterNoise]:
         return isinstance(noise, CounterNoise) and not self._job.grid.per_path
@@ -108,7 +161,7 @@ class FusedScan:
         self, noise: Noise, state: Tensor, first: int, last: int, outputs: Outputs
     ) -> Iterator[tuple[int, Tensor]]:
         job, grid = self._job, self._job.grid
-        size = max(1, int(min(_STEPS_PER_CALL, 1 / (self._work * len(state)))))
+        size = _steps_per_call(self.scan.kernel, len(state), self._given)
         for start in range(first, last, size):
             stop = min(last, start + size)
             clock, slots = grid.clock(start, stop), grid.slots(start, stop)

@@ -25,6 +25,8 @@ class Outputs:
         return self.room[self._filled - count : self._filled]
 
     def extend(self, values: Tensor) -> None:
+        if not len(values):
+            return
         if values.requires_grad or self._tracked:
             self._tracked.append(values)
         else:
