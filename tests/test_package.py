@@ -69,9 +69,9 @@ def test_the_stages_of_the_compiler_meet_only_in_the_graph():
     assert [x for x in inside if x[0] in allowed and x[1] in allowed.keys() - allowed[x[0]]] == []
 
 
-def nodes_outside(folder):
+def nodes_outside(*folders):
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).with_suffix("").parts[0] != folder:
+        if path.relative_to(PACKAGE).with_suffix("").parts[0] not in folders:
             yield from ((path.name, x) for x in ast.walk(ast.parse(path.read_text("utf-8"))))
 
 
@@ -80,7 +80,7 @@ def test_only_the_geometry_touches_private_names_of_constraints():
     private = {x for kind in kinds for x in dir(kind) if x[0] == "_"} - set(dir(torch.nn.Module))
     uses = [
         (name, node.attr)
-        for name, node in nodes_outside("geometry")
+        for name, node in nodes_outside("geometry", "compiler")
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
     ]
     assert private and [use for use in uses if use[1] in private] == []

@@ -12,6 +12,9 @@ _LIBRARY_FOLDERS = tuple(
 )
 
 
+warnings_issued = 0
+
+
 class ProjectionError(RuntimeError):
     """Some paths could not be kept on the manifold.
 
@@ -55,6 +58,8 @@ def require_function_of_t_and_y(function: Any, name: str) -> None:
 
 def warn(message: str) -> None:
     """Issue a `RuntimeWarning` that points at the user's own line."""
+    global warnings_issued
+    warnings_issued += 1
     level, frame = 1, sys._getframe()
     while frame.f_back and any(name in frame.f_code.co_filename for name in _LIBRARY_FOLDERS):
         level, frame = level + 1, frame.f_back

@@ -7,6 +7,7 @@ import torchsde
 from support import SDE, Increments, assert_close, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
+from torchsde_manifold.sdes.equation import Equation
 
 
 def call(**changes):
@@ -168,3 +169,22 @@ def test_what_cannot_fit_in_memory_is_refused():
 def test_bad_arguments_of_the_built_ins(make):
     with pytest.raises(ValueError):
         make()
+
+
+def test_checks_are_spared_only_while_nothing_changes(monkeypatch):
+    def g(t, y):
+        return (y.detach() if sde.hidden else y).sin()
+
+    sde, checks, check = (
+        SDE(g=g, sde_type="ito", constraint=unit_sphere, hidden=False),
+        [],
+        Equation.check,
+    )
+    monkeypatch.setattr(Equation, "check", lambda *args: checks.append(1) or check(*args))
+    for _ in range(6):
+        call(sde=sde)
+    assert len(checks) == 3
+    sde.hidden = True
+    for _ in range(3):
+        with pytest.raises(ValueError, match="detached"):
+            call(sde=sde)

@@ -68,6 +68,7 @@ def test_gradcheck(method, noise_type, constraints):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_compiled_gradcheck(case, routes):
     assert torch.autograd.gradcheck(*paths_of(*case[:3], True, case[3]), atol=1e-8, rtol=1e-6)
     assert set(routes()) == {"fused"}

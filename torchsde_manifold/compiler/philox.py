@@ -10,11 +10,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 WORD_MASK = 2**32 - 1
 ROUNDS = 10
+# Up to so many counters, the lower cost of a call makes NumPy quicker than torch.
+_FEW_COUNTERS = 2**14
 FIRST_BLOCK_OF_SIGNS, SIGNS_PER_BLOCK = 2**31, 128
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 _KEY_STEPS = 0x9E3779B9, 0xBB67AE85
@@ -51,9 +54,12 @@ def philox(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> tupl
 
 
 def four_normals(counter: Sequence[Any], keys: Sequence[Any], ops: Arithmetic) -> list[Any]:
-    uniforms = [ops.uniform(word) for word in philox(counter, keys, ops)]
-    radii = [ops.radius(uniform) for uniform in uniforms[::2]]
-    return [x for pair in zip(radii, uniforms[1::2], strict=True) for x in ops.polar(*pair)]
+    a, b, c, d = map(ops.uniform, philox(counter, keys, ops))
+    return [*_box_muller(a, b, ops), *_box_muller(c, d, ops)]
+
+
+def _box_muller(first: Any, second: Any, ops: Arithmetic) -> tuple[Any, Any]:
+    return ops.polar(ops.radius(first), second)
 
 
 def sign(word: Any, shift: Any, ops: Arithmetic) -> Any:
@@ -87,9 +93,10 @@ def normals(
     keys: Sequence[Any], paths: Tensor, steps: Tensor, channels: int, dtype: torch.dtype
 ) -> Tensor:
     """Shape (steps, paths, channels), for int64 vectors of path and step numbers."""
-    counter = _counter(paths, steps, 0, -(-channels // 4))
-    draws = four_normals(counter, keys, TensorArithmetic(dtype))
-    return torch.stack(draws, -1).flatten(2)[:, :, :channels]
+    ops, words = TensorArithmetic(dtype), _words(keys, paths, steps, 0, -(-channels // 4))
+    # Each kind of word lies in one piece of memory, where the functions are vectorised.
+    pairs = torch.stack(_box_muller(*ops.uniform(words).unflatten(0, (2, 2)).unbind(1), ops), 1)
+    return pairs.flatten(0, 1).movedim(0, -1).flatten(2)[:, :, :channels].contiguous()
 
 
 def signs(
@@ -97,11 +104,18 @@ def signs(
 ) -> Tensor:
     """As `normals`. Sign j is bit j % 32, from the top, of word j // 32."""
     ops, places = TensorArithmetic(dtype), torch.arange(count, device=paths.device)
-    counter = _counter(paths, steps, FIRST_BLOCK_OF_SIGNS, -(-count // SIGNS_PER_BLOCK))
-    words = torch.stack(philox(counter, keys, ops), -1).flatten(2)
+    words = _words(keys, paths, steps, FIRST_BLOCK_OF_SIGNS, -(-count // SIGNS_PER_BLOCK))
+    words = words.movedim(0, -1).flatten(2)
     return sign(words.index_select(2, places // 32), 2 ** (places % 32), ops)
 
 
-def _counter(paths: Tensor, steps: Tensor, first: int, blocks: int) -> tuple[Tensor, ...]:
-    paths, numbers = paths[:, None], torch.arange(first, first + blocks, device=paths.device)
-    return paths & WORD_MASK, paths >> 32, steps[:, None, None], numbers
+def _words(keys: Sequence[Any], paths: Tensor, steps: Tensor, first: int, count: int) -> Tensor:
+    """Shape (4, steps, paths, count), for `count` blocks from the `first` on."""
+    blocks = torch.arange(first, first + count, device=paths.device)
+    few = (
+        type(paths) is Tensor and paths.is_cpu and len(paths) * len(steps) * count <= _FEW_COUNTERS
+    )
+    path, step, block = (x.numpy() if few else x for x in (paths, steps, blocks))
+    counter = path[:, None] & WORD_MASK, path[:, None] >> 32, step[:, None, None], block
+    words = philox(counter, keys, TensorArithmetic(torch.int64))
+    return torch.from_numpy(np.stack(words)) if few else torch.stack(words)

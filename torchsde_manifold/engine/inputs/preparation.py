@@ -16,6 +16,7 @@ from ...sdes.equation import Equation, find_constraint
 from ...torch_internals import forward_mode_is_on
 from ..step.riders import Rider
 from ..step.system import System
+from .familiarity import checking
 from .grid import Grid, make_grid, positive_number
 from .options import Options
 from .states import check_state, failed_paths, is_finite  # noqa: F401
@@ -90,12 +91,16 @@ def _build_system(
     constraint, t0 = find_constraint(sde), grid.start_time(y0)
     span = grid.time(-1, y0) - t0 if grid.per_path else float(grid.knots[-1] - grid.knots[0])
     equation = Equation(sde, names, t0, y0, channels, grid.direction)
-    with solver_modes(y0.device):
+    corrected = method.corrects_drift and options.drift_correction
+    times = None if grid.per_path else (grid.knots[0], grid.knots[-1])
+    settings = corrected, equation.layout, y0.dtype, times, repr(names)
+    with solver_modes(y0.device), checking(sde, settings) as due:
         y = equation.layout.flatten(y0)
         learns = any(x.requires_grad for x in equation.terms(t0, y))
         limits = options.projection_iterations, options.projection_tol
         manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits)
-        equation.check(t0, y, manifold, span, method.corrects_drift and options.drift_correction)
+        if due:
+            equation.check(t0, y, manifold, span, corrected)
     return System(equation, manifold, manifold, method, options, learns or manifold.learns, riders)
 
 

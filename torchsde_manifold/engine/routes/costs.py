@@ -14,6 +14,9 @@ _NUMPY_CALL = 6e-7
 _NUMPY_BYTE = 1.4e-10
 _TRACE_IN_EAGER_STEPS = 12
 _TORCH_COMPILE = 60.0
+_EAGER_OPERATION = 2e-9
+# Many constraints mostly have a structure, and then share a few backward passes.
+_MOST_PASSES = 6
 # A trace that led nowhere is repeated only after so many times its own duration of eager work.
 _PATIENCE = 30
 
@@ -100,11 +103,14 @@ def _eager_time(job: Job, kernels: Sequence[Kernel]) -> float:
     """The projections, and the user's own arithmetic as far as the kernels show it."""
     per_element = _EAGER_ELEMENT if job.state.device.type == "cpu" else _EAGER_ELEMENT / 30
     step = _weight(job) * (_EAGER_STEP + per_element * job.state.numel())
+    step += (
+        _EAGER_OPERATION * len(job.state) * sum(x.operations for x in kernels if not x.interprets)
+    )
     return step * job.grid.steps * job.repeats + 0.8 * _interpreting_time(job, kernels)
 
 
 def _weight(job: Job) -> int:
-    return 1 + job.system.manifold.count
+    return 1 + min(job.system.manifold.count, _MOST_PASSES)
 
 
 def _kind(job: Job) -> tuple[Any, ...]:
