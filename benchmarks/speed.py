@@ -1,20 +1,20 @@
 """Our speed beside that of the peers."""
 
-import math
 import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import peers
 import torch
 import work as works
-from measure import heading, in_new_process, race, row, seconds
+from measure import heading, in_new_process, race, row
+from schemes import largest_bias, one_flow
 from torch import Tensor
 from work import Work, ours
 
 import torchsde_manifold as tm
+from torchsde_manifold.methods import METHODS
 
 PAPER = tm.problems.PAPER_OPTIONS
 
@@ -134,42 +134,36 @@ def training(device: str) -> None:
         row(batch, str(dtype)[6:], *ms, ms[2] / ms[0], ms[0] / ms[-1])
 
 
-def error_against_time(device: str) -> None:
+def error_against_time(device: str, paths: int = 500_000) -> None:
+    """The errors come from quadrature, because the smaller ones would drown in sampling noise."""
     from matplotlib import pyplot
     from matplotlib.ticker import LogLocator
 
-    problem, work, paths = tm.problems.sphere10(), works.PAPER["sphere10"], 500_000
-    y0, exact = work.start(paths, torch.float64, device), float(problem.exact(torch.tensor(0.2)))
+    problem, work = tm.problems.sphere10(), works.PAPER["sphere10"]
+    y0, observe = work.start(paths, torch.float64, device), {"x": problem.observable}
 
-    def simulated(dt: float, **arguments: Any) -> float:
-        observe, options = {"x": problem.observable}, {"compile": True}
-        return (
-            tm.simulate(
-                work.sde(), y0[0], [0, 0.2], observe, paths, dt, options=options, **arguments
-            )
-            .mean["x"][-1]
-            .item()
-        )
+    def simulated(dt: float, **arguments: Any) -> peers.Solve:
+        given = work.sde(), y0[0], [0, 0.2], observe, paths, dt
+        return partial(tm.simulate, *given, options={"compile": True}, **arguments)
 
-    def by_peer(make: Any, dt: float) -> Any:
-        solve = make(work, y0, round(0.2 / dt), dt)
-        return lambda: ((np.asarray(solve()) - work.y0) ** 2).sum(1).mean()
+    def in_jax(dt: float) -> peers.Solve:
+        return peers.jax_by_coordinate(work, y0, round(0.2 / dt), dt)
 
-    methods = {
-        "cEP": lambda dt: partial(simulated, dt, method="cep"),
-        "cMP": lambda dt: partial(simulated, dt),
-        "cMP, extrapolated": lambda dt: partial(simulated, dt, extrapolate=True),
-        "cMP in JAX, split by hand": partial(by_peer, peers.jax_by_coordinate),
+    ways = {
+        "cEP": (partial(simulated, method="cep"), one_flow(((1,),)), False),
+        "cMP": (simulated, METHODS["cmp"], False),
+        "cMP, extrapolated": (partial(simulated, extrapolate=True), METHODS["cmp"], True),
+        "cRK": (partial(simulated, method="crk"), METHODS["crk"], False),
+        "cMP in JAX, split by hand": (in_jax, METHODS["cmp"], False),
     }
     figure, panel = pyplot.subplots(figsize=(6, 4), layout="constrained")
-    for label, make in methods.items():
-        runs = [make(dt) for dt in (0.1, 0.05, 0.025)]
-        errors = [abs(run() - exact) for run in runs]
-        panel.loglog([seconds(run) for run in runs], errors, "o-", label=label)
-    panel.axhline(0.5 / math.sqrt(paths), color="0.6", ls=":", label="sampling error")
+    for label, (make, scheme, extrapolate) in ways.items():
+        times = race({k: make(0.1 / k) for k in (1, 2, 4)}, 2)
+        errors = [largest_bias("sphere10", scheme, k, extrapolate) for k in times]
+        panel.loglog(list(times.values()), errors, "o-", label=label)
     panel.set(
-        xlabel="seconds",
-        ylabel="error of ⟨|x − x₀|²⟩ at t = 0.2",
+        xlabel=f"seconds for {paths:,} paths up to t = 0.2",
+        ylabel="largest bias of ⟨|x − x₀|²⟩",
         title="sphere10, steps 0.1, 0.05 and 0.025",
     )
     panel.xaxis.set_minor_formatter("")

@@ -44,9 +44,11 @@ class Work:
         return tm.Diffusion(lambda y: self.constraint(torch, y), drift)
 
 
-def ours(work: Work, y0: Tensor, steps: int, dt: float, **options: Any) -> Callable[[], Tensor]:
+def ours(
+    work: Work, y0: Tensor, steps: int, dt: float, method: str = "cmp", **options: Any
+) -> Callable[[], Tensor]:
     sde = work.sde()
-    return lambda: torchsde.sdeint(sde, y0, [0, steps * dt], dt=dt, options=options)[-1]
+    return lambda: torchsde.sdeint(sde, y0, [0, steps * dt], None, method, dt, options=options)[-1]
 
 
 def network(dtype: torch.dtype, device: str) -> nn.Sequential:

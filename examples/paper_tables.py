@@ -6,8 +6,8 @@
 paper_tables.csv holds the figures printed in "A midpoint projection algorithm for stochastic
 differential equations on manifolds". An error is the largest |mean − reference| over all steps.
 Without an exact solution the reference is the paper's: a run at a fifth of the step, of the
-intrinsic equations where there are some. To save time, the two columns that the paper does not
-have use a tenth of the paths, but at least 10⁶ if there are so many.
+intrinsic equations where there are some. To save time, the columns that the paper does not have
+use a tenth of the paths, but at least 10⁶ if there are so many.
 """
 
 import argparse
@@ -30,6 +30,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
     "cMP": {"method": "cmp", "options": problems.PAPER_OPTIONS},
     "cMP, our defaults": {},
     "cMP, extrapolated": {"extrapolate": True},
+    "cRK": {"method": "crk"},
 }
 
 
@@ -117,7 +118,7 @@ def main(paths: float, picture: Path, names: tuple[str, ...] = tuple(problems.AL
             ts, 0, 2 * cells["cMP"].noise[1:], color="0.85", label="2 standard errors"
         )
         panel.set(title=f"{name}, step {dt}", xlabel="t", ylabel="|error|", ylim=(1e-5, 1))
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.savefig(picture, dpi=90)
     print(f"\nWrote {picture} after {time.perf_counter() - started:.0f} s.")
 

@@ -48,6 +48,8 @@ class Method:
         projects: Whether each step ends on the manifold.
         corrects_drift: Whether it is an Euler method, which must differentiate the diffusion.
         draws_signs: Whether it needs a random sign for each channel, besides ΔW.
+        defect: From the results of a step's calls of `tang`, a combination of them that vanishes
+            for a short step, followed by those that it is to be compared with.
     """
 
     name: str
@@ -58,6 +60,7 @@ class Method:
     projects: bool = True
     corrects_drift: bool = False
     draws_signs: bool = False
+    defect: Callable[[list[Tensor]], list[Tensor]] | None = None
 
 
 METHODS: dict[str, Method] = {}
@@ -71,13 +74,22 @@ def _method(name: str, **declared: Any) -> Callable[[Formula], Formula]:
     return register
 
 
+def _last_change(deltas: list[Tensor]) -> list[Tensor]:
+    return [deltas[-1] - deltas[-2], deltas[-1]]
+
+
+def _first_bend(deltas: list[Tensor]) -> list[Tensor]:
+    start, _, middle, end = deltas[:4]
+    return [start - 2 * middle + end, start, middle, end]
+
+
 @_method("cep", evaluations=1, weak_order=1, corrects_drift=True)
 def projected_euler(step: Step, x0: Tensor) -> Tensor:
     """cEP, the combined Euler projection."""
     return step.norm(x0 + step.corrected_tang())
 
 
-@_method("tmp", evaluations=None, weak_order=1, projects=False)
+@_method("tmp", evaluations=None, weak_order=1, projects=False, defect=_last_change)
 def tangential_midpoint(step: Step, x0: Tensor) -> Tensor:
     """tMP, the tangential midpoint projection. Its paths slowly leave the manifold."""
     delta = step.tang(step.middle, x0)
@@ -86,20 +98,23 @@ def tangential_midpoint(step: Step, x0: Tensor) -> Tensor:
     return x0 + delta
 
 
-@_method("cmp", evaluations=None, weak_order=1)
+@_method("cmp", evaluations=None, weak_order=1, defect=_last_change)
 def projected_midpoint(step: Step, x0: Tensor) -> Tensor:
     """cMP, the combined midpoint projection."""
     return step.norm(tangential_midpoint(step, x0))
 
 
-@_method("crk", evaluations=8, weak_order=2, draws_signs=True)
+@_method("crk", evaluations=8, weak_order=2, draws_signs=True, defect=_first_bend)
 def projected_runge_kutta(step: Step, x0: Tensor) -> Tensor:
-    """cRK: the two flows of Ninomiya and Ninomiya, each by one step of Kutta's 3/8 rule."""
-    x, xi = x0, step.signs * 0.5**0.5
-    for begun, dw in ((0, step.dw / 2 + xi), (0.5, step.dw / 2 - xi)):
+    """cRK: the two flows of Ninomiya and Ninomiya (2009), each by one Runge–Kutta step of order 4.
+
+    The signs stand in for the Lévy areas. `benchmarks/schemes.py` compares this rule with others.
+    """
+    x, half, xi = x0, step.dw / 2, step.signs * 0.5**0.5
+    for begun, dw in ((0, half + xi), (0.5, half - xi)):
         k1 = step.tang(step.time(begun), x, 0.5, dw)
-        k2 = step.tang(step.time(begun + 1 / 6), x + k1 / 3, 0.5, dw)
-        k3 = step.tang(step.time(begun + 1 / 3), x - k1 / 3 + k2, 0.5, dw)
-        k4 = step.tang(step.time(begun + 1 / 2), x + k1 - k2 + k3, 0.5, dw)
-        x = x + (k1 + k4 + 3 * (k2 + k3)) / 8
+        k2 = step.tang(step.time(begun + 1 / 8), x.add(k1, alpha=1 / 4), 0.5, dw)
+        k3 = step.tang(step.time(begun + 1 / 4), x.add(k2, alpha=1 / 2), 0.5, dw)
+        k4 = step.tang(step.time(begun + 1 / 2), (x + k1).add(k3 - k2, alpha=2), 0.5, dw)
+        x = x.add((k1 + k4).add(k3, alpha=4), alpha=1 / 6)
     return step.norm(x)

@@ -1,5 +1,6 @@
 """The `Step` that `methods.py` is written against."""
 
+from collections import deque
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -26,7 +27,7 @@ class BoundStep:
         self.dw, self.signs = dw.chunk(2, 1) if system.method.draws_signs else (dw, dw)
         self.start, self.middle, self.end, self.dt, self.opens = clock
         self.iterations = system.options.midpoint_iterations
-        self._deltas: list[Tensor] = []
+        self._deltas: deque[Tensor] = deque(maxlen=system.method.evaluations or 2)
         self._noise: tuple[Tensor, Tensor, Tensor] | None = None
 
     @cached_property
@@ -47,7 +48,7 @@ class BoundStep:
             drift, noise = here.coefficients(dw)
         self._noise = t, dw, noise
         delta = self._move(t, self.dt if share == 1 else self.dt * share, x, drift, noise)
-        self._deltas = [*self._deltas[-1:], delta]
+        self._deltas.append(delta)
         return delta
 
     def corrected_tang(self) -> Tensor:
@@ -58,12 +59,14 @@ class BoundStep:
         return self.system.geometry.normal(self.end, x, self.origin)
 
     def diverged(self) -> Tensor:
-        """1 where the last iteration still changed the step by half of its length."""
-        if self.system.method.evaluations or len(self._deltas) < 2:
+        """1 where the step is far too long: where the method's defect is half a move or more."""
+        defect = self.system.method.defect
+        if defect is None or len(self._deltas) < 2:
             return torch.zeros_like(self.origin[:, :1])
-        before, delta, y = (x.detach() for x in (*self._deltas, self.origin))
-        change, rounding = delta - before, (100 * torch.finfo(y.dtype).eps) ** 2 * dot(y, y)
-        return (dot(change, change) > dot(delta, delta) / 4 + rounding).to(y.dtype)
+        y, (gap, *moves) = self.origin.detach(), defect([x.detach() for x in self._deltas])
+        rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * dot(y, y)
+        allowed = sum((dot(move, move) / 4 for move in moves), rounding)
+        return (dot(gap, gap) > allowed).to(y.dtype)
 
     def _move(self, t: Tensor, dt: Tensor, x: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
         if self._skip is not None:
