@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .built_in import BuiltIn
 from .coefficients import Coefficient, hold
-from .linearization import Linearization, RowPlan
+from .linearization import Linearization, RowPlan, dot
 from .sparse import Elimination, SparseFactor, add_at, paths_first, paths_last, summed
 from .tables import Indices, Tables, pairs_within, slice_if_regular, take
 
@@ -74,7 +74,7 @@ class FixedDistances(BuiltIn):
             )
         tails, heads = self._graph.on(y.device).ends(points, -2)
         bonds = heads - tails
-        return (bonds * bonds).sum(-1) - self.lengths.to(y).square()
+        return dot(bonds, bonds).squeeze(-1) - self.lengths.to(y).square()
 
     def _axes(self, shape: Sequence[int]) -> int:
         return 2 if len(shape) > 1 and shape[-1] == self.dim else 1

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import reduce
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,8 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from .structure import Structure
+
+_MANY_SHORT_SUMS = 3000
 
 
 @dataclass(frozen=True)
@@ -212,4 +215,9 @@ def row_scales(rows: Tensor) -> Tensor:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, True)
+    product = a * b
+    short = 1 < product.shape[-1] <= 4 and type(product) is Tensor and product.is_cpu
+    if short and product.numel() > _MANY_SHORT_SUMS:
+        # On a CPU, `sum` takes five times the instructions for so short an axis.
+        return reduce(torch.add, product.split(1, -1))
+    return product.sum(-1, True)

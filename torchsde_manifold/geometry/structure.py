@@ -119,7 +119,7 @@ class Network(Tables):
         size = int(rows.max()) + 1
         first, second = pairs_within(sites)
         first, second = first[first != second], second[first != second]
-        colours = _colour(neighbour_sets(size, rows[first], rows[second]))
+        colours = colour(neighbour_sets(size, rows[first], rows[second]))
         self.shape, self.passes = shape, int(colours.max()) + 1
         self.elimination = Elimination(
             size,
@@ -237,7 +237,7 @@ def _affordable(entries: int) -> int:
     return 4_000_000 + 64 * entries
 
 
-def _colour(neighbours: list[set[int]]) -> Indices:
+def colour(neighbours: list[set[int]]) -> Indices:
     colours = [-1] * len(neighbours)
     for row, others in enumerate(neighbours):
         taken = {colours[other] for other in others}

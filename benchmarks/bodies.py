@@ -1,0 +1,206 @@
+"""Many bodies, against the loops that one would write by hand. All in float64, for 100 steps."""
+
+import math
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+import torchsde
+from measure import cost, heading, in_new_process, race, row, seconds
+from torch import Tensor
+from torch.nn.functional import normalize
+
+import torchsde_manifold as tm
+
+STEPS = 100
+Job = Callable[[], Any]
+
+
+def ours(sde: Any, y0: Tensor, dt: float, **options: Any) -> Job:
+    sde = sde.to(y0.device)
+    return partial(torchsde.sdeint, sde, y0, [0, STEPS * dt], dt=dt, options=options)
+
+
+def by_hand(
+    drift: Callable[[Tensor], Tensor],
+    tangent: Callable[[Tensor, Tensor], Tensor],
+    project: Callable[[Tensor], Tensor],
+    y: Tensor,
+    sigma: float,
+    dt: float,
+) -> Tensor:
+    """The projected midpoint method, with closed forms and no checks."""
+    for _ in range(STEPS):
+        kick, middle = sigma * dt**0.5 * torch.randn_like(y), y
+        for _ in range(4):
+            move = tangent(middle, drift(middle) * dt + kick)
+            middle = y + move / 2
+        y = project(y + move)
+    return y
+
+
+def along_spheres(y: Any, v: Any) -> Any:
+    return v - (v * y).sum(-1)[..., None] / (y * y).sum(-1)[..., None] * y
+
+
+def directions(device: str, *shape: int) -> Tensor:
+    return normalize(torch.randn(*shape, 3, dtype=torch.float64, device=device), dim=-1)
+
+
+def exchange(spins: Any, xp: Any = torch) -> Any:
+    """The field of the nearest neighbours on a periodic lattice, with precession about it."""
+    axes = range(1, spins.ndim - 1)
+    first, *rest = (xp.roll(spins, shift, axis) for axis in axes for shift in (1, -1))
+    field = sum(rest, first)
+    return field - xp.linalg.cross(spins, field)
+
+
+def flat_ring(count: int) -> tm.Diffusion:
+    return tm.Diffusion(
+        lambda y: y.reshape(-1, count, 3).square().sum(-1) - 1,
+        lambda t, y: exchange(y.reshape(-1, count, 3)).flatten(1),
+        sigma=0.5,
+    )
+
+
+def spins_in_jax(spins: Tensor, sigma: float, dt: float) -> Job:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+    def step(y: Any, key: Any) -> tuple[Any, None]:
+        kick, middle = sigma * dt**0.5 * jax.random.normal(key, y.shape, y.dtype), y
+        for _ in range(4):
+            move = along_spheres(middle, exchange(middle, jax.numpy) * dt + kick)
+            middle = y + move / 2
+        return (y + move) / jax.numpy.linalg.norm(y + move, axis=-1, keepdims=True), None
+
+    solve = jax.jit(lambda y, key: jax.lax.scan(step, y, jax.random.split(key, STEPS))[0])
+    start = jax.numpy.asarray(spins.cpu().numpy())
+    return lambda: jax.block_until_ready(solve(start, jax.random.key(0)))
+
+
+def compare(label: str, paths: int, sde: Any, y0: Tensor, dt: float, **others: Job) -> None:
+    jobs = {"default": ours(sde, y0, dt), "eager": ours(sde, y0, dt, compile=False), **others}
+    # The default compiles once a solve has shown that it pays, so it is warmed twice.
+    jobs["default"]()
+    times = race(jobs, 1)
+    ratios = (times[name] / times["hand"] if name in times else None for name in jobs | {"jax": 0})
+    default, eager, _, jax = ratios
+    row(label, paths, 1e3 * times["hand"], default, eager, jax)
+
+
+def compare_heading(title: str) -> None:
+    heading(title, "Work", "Paths", "By hand, ms", "Default ÷ hand", "Eager ÷ hand", "JAX ÷ hand")
+
+
+def spins(device: str) -> None:
+    compare_heading("Spin lattices")
+    for paths, *shape in [(2000, 16), (300, 100), (30, 1000), (30, 32, 32)]:
+        y0 = directions(device, paths, *shape)
+        hand = partial(by_hand, exchange, along_spheres, partial(normalize, dim=-1), y0, 0.5, 0.01)
+        others: dict[str, Job] = {"hand": hand}
+        if find_spec("jax"):
+            others["jax"] = spins_in_jax(y0, 0.5, 0.01)
+        if len(shape) == 1:
+            label, sde, y0 = (
+                f"ring of {shape[0]:,}, a plain function",
+                flat_ring(*shape),
+                y0.flatten(1),
+            )
+        else:
+            label = "32×32 lattice, a shaped state"
+            sde = tm.Diffusion(tm.Sphere(), lambda t, y: exchange(y), sigma=0.5)
+        compare(label, paths, sde, y0, 0.01, **others)
+
+
+def pair_energy(charges: Tensor) -> Tensor:
+    """Coulomb's law, softened at short range."""
+    squares = (charges[:, :, None] - charges[:, None]).square().sum(-1)
+    return (squares + 0.1).rsqrt().sum((1, 2)) / 2
+
+
+def pair_force(charges: Tensor) -> Tensor:
+    charges = charges.detach().requires_grad_()
+    return -torch.autograd.grad(pair_energy(charges).sum(), charges)[0]
+
+
+def along_frames(x: Tensor, v: Tensor) -> Tensor:
+    """The usual formula, which is exact only on the manifold and so cheaper than ours."""
+    product = x.mT @ v
+    return v - x @ ((product + product.mT) / 2)
+
+
+def nearest_frames(x: Tensor) -> Tensor:
+    values, basis = torch.linalg.eigh(x.mT @ x)
+    return x @ (basis * values.rsqrt()[:, None] @ basis.mT)
+
+
+def charges_and_frames(device: str) -> None:
+    compare_heading("Charges and frames")
+    for paths, count in [(200, 12), (4, 100)]:
+        y0, sde = directions(device, paths, count), tm.Langevin(tm.Sphere(), pair_energy, 0.1)
+        project, sigma = partial(normalize, dim=-1), math.sqrt(2 * 0.1)
+        hand = partial(by_hand, pair_force, along_spheres, project, y0, sigma, 1e-3)
+        compare(f"{count} charges on a sphere", paths, sde, y0, 1e-3, hand=hand)
+    y0 = torch.eye(64, 8, dtype=torch.float64, device=device).repeat(200, 1, 1)
+    hand = partial(by_hand, torch.neg, along_frames, nearest_frames, y0, 1.0, 1e-3)
+    sde = tm.Diffusion(tm.Stiefel(64, 8), lambda t, y: -y)
+    compare("`Stiefel(64, 8)`", len(y0), sde, y0.flatten(1), 1e-3, hand=hand)
+
+
+def chains(device: str) -> None:
+    columns = "`FixedDistances`, ms", "Eager, ms", "Plain function ÷ `FixedDistances`", "Eager"
+    heading("Chains of beads", "Beads", "Paths", *columns)
+    for paths, count in [(100, 100), (10, 1000)]:
+        y0 = directions(device, paths, count).cumsum(1).flatten(1)
+        built_in = tm.FixedDistances([(i, i + 1) for i in range(count - 1)], 1.0)
+        jobs = {
+            f"{name} {compiled}": ours(tm.Diffusion(constraint), y0, 1e-3, compile=compiled)
+            for name, constraint in (("built-in", built_in), ("plain", bonds))
+            for compiled in ("auto", False)
+        }
+        default, eager, plain, plain_eager = race(jobs, 1).values()
+        row(count, paths, 1e3 * default, 1e3 * eager, plain / default, plain_eager / eager)
+
+
+def bonds(y: Tensor) -> Tensor:
+    return y.unflatten(1, (-1, 3)).diff(dim=1).square().sum(-1) - 1
+
+
+def complex_states(device: str) -> None:
+    heading("A complex state on its sphere", "Amplitudes", "Paths", "Complex ÷ real form")
+    for paths, count in [(10_000, 2), (1000, 32)]:
+        z0 = normalize(torch.randn(paths, count, dtype=torch.complex128, device=device), dim=1)
+        y0, turn = torch.view_as_real(z0), torch.tensor([-1.0, 1.0]).to(z0.real)
+
+        def hopping(t: Tensor, y: Tensor, turn: Tensor = turn) -> Tensor:
+            return (y.unflatten(1, (-1, 2)).roll(1, 1).flip(2) * turn).flatten(1)
+
+        jobs = {
+            "complex": ours(tm.Diffusion(tm.Sphere(), lambda t, z: 1j * z.roll(1, 1)), z0, 1e-3),
+            "real": ours(tm.Diffusion(tm.Sphere(), hopping), y0.flatten(1), 1e-3),
+        }
+        times = race(jobs, 2)
+        row(count, paths, times["complex"] / times["real"])
+
+
+def large_ring(device: str, count: int) -> tuple[float, float, float]:
+    """Seconds of the first call and of a later one, and the megabytes that the first call adds."""
+    solve = ours(flat_ring(count), directions(device, 30, count).flatten(1), 0.01)
+    small = ours(flat_ring(8), directions(device, 2, 8).flatten(1), 0.01, compile=False)
+    first, memory = cost(solve, small, device)
+    return first, seconds(solve), memory
+
+
+def growth(device: str) -> None:
+    heading("A ring of spins, 30 paths", "Spins", "First call, s", "Second call, s", "MB")
+    results = []
+    for count in (1000, 10_000):
+        with tempfile.TemporaryDirectory() as empty:
+            results.append(in_new_process(large_ring, device, count, TORCHSDE_MANIFOLD_CACHE=empty))
+        row(f"{count:,}", *results[-1])
+    row("ratio", *(large / max(small, 1e-3) for small, large in zip(*results, strict=True)))
