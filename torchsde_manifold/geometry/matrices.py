@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from .tables import Tables
 # Up to this many columns the Lyapunov equation is solved entry by entry, which fuses.
 _FEW_COLUMNS = 4
 # An iteration that shrinks its error by less than this factor takes longer than `eigh`.
-_SLOWEST_RATE = 0.35
+_SLOWEST_RATE = 0.2
 # Each further iteration makes one more order of derivative exact.
 _EXACT_ORDERS = 3
 
@@ -42,8 +42,7 @@ class Stiefel(BuiltIn):
             self._triangle = _Triangle(self.k)
 
     def forward(self, y: Tensor) -> Tensor:
-        matrix, triangle = self._matrix(y), self._triangle.on(y.device)
-        gap = matrix.mH @ matrix - torch.eye(self.k, dtype=y.dtype, device=y.device)
+        gap, triangle = _gap(self._matrix(y)), self._triangle.on(y.device)
         if not y.is_complex():
             return triangle.pack(gap)
         imaginary = gap.imag.flatten(-2).index_select(-1, triangle.above)
@@ -57,6 +56,18 @@ class Stiefel(BuiltIn):
 
     def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
         return _Frames(self._triangle.on(y.device), self._matrix(y), value)
+
+    @property
+    def _approach(self) -> Callable[[Tensor], Tensor] | None:  # type: ignore[override]
+        return self._polar_factor if self.k > _FEW_COLUMNS else None
+
+    def _polar_factor(self, y: Tensor) -> Tensor:
+        """X(XᵀX)^(−1/2) near the manifold. Further away, Newton's steps are left to find it."""
+        x = self._matrix(y)
+        near = _NearIdentity.of(_gap(x))
+        if near is None:
+            return y
+        return (x @ near.inverse_root().view(*x.shape[:-2], self.k, self.k)).flatten(-2)
 
     def _matrix(self, y: Tensor) -> Tensor:
         if y.shape[-1] == self.n * self.k:
@@ -138,70 +149,94 @@ class _Frames(Linearization):
         self._lyapunov: Callable[[Tensor], Tensor]
         if triangle.k <= _FEW_COLUMNS:
             self._lyapunov = _by_entries(triangle, x.mT @ x)
+        elif (near := _NearIdentity.of(triangle.unpack(value))) is not None:
+            self._lyapunov = near.lyapunov
         else:
-            self._lyapunov = _by_iteration(triangle, value) or _by_eigenvectors(triangle, x.mT @ x)
+            self._lyapunov = _by_eigenvectors(x.mT @ x)
 
     def apply(self, v: Tensor) -> Tensor:
-        return self._symmetrised(self._x, v)
+        return self._triangle.pack(_symmetrised(self._x, v))
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
-        return self._symmetrised(self._x.abs(), sizes)
+        return self._triangle.pack(_symmetrised(self._x.abs(), sizes))
 
     def solve(self, r: Tensor) -> Tensor:
-        return (self._x @ self._lyapunov(r)).flatten(-2)
+        return self._move(self._triangle.unpack(r))
 
-    def _symmetrised(self, x: Tensor, v: Tensor) -> Tensor:
-        product = x.mT @ v.unflatten(-1, x.shape[-2:])
-        return self._triangle.pack(product + product.mT)
+    def tangent(self, v: Tensor) -> Tensor:
+        return v - self._move(_symmetrised(self._x, v))
+
+    def _move(self, change: Tensor) -> Tensor:
+        return (self._x @ self._lyapunov(change)).flatten(-2)
 
 
-# Each of these returns the function that takes the packed R to S.
+def _symmetrised(x: Tensor, v: Tensor) -> Tensor:
+    product = x.mT @ v.unflatten(-1, x.shape[-2:])
+    return product + product.mT
+
+
+class _NearIdentity(NamedTuple):
+    """Matrices XᵀX = c(I + E) with a small E. Their series in E reach rounding after `terms`."""
+
+    c: Tensor
+    e: Tensor
+    terms: int
+
+    @classmethod
+    def of(cls, gap: Tensor) -> Self | None:
+        """From XᵀX − I. None unless every E is known to be small."""
+        if torch.compiler.is_compiling() or not is_ordinary(gap) or not gap.numel():
+            return None
+        gap = gap.flatten(0, -3)
+        shift = diagonal_of(gap.detach()).mean(-1)[:, None, None]
+        c = 1 + shift
+        e = torch.addcmul(gap, shift, _identity_like(gap), value=-1) / c
+        # The Frobenius norm bounds the rate. For a small X, rounding hides XᵀX behind the I.
+        rates = torch.linalg.matrix_norm(e.detach(), keepdim=True).masked_fill(c < 0.5, 1)
+        rate = float(rates.masked_fill(c.isnan(), 0).max())
+        if not rate <= _SLOWEST_RATE:
+            return None
+        eps = torch.finfo(gap.dtype).eps
+        terms = math.ceil(math.log(eps) / math.log(max(rate, eps))) - 1
+        return cls(c, e, terms + _EXACT_ORDERS * gap.requires_grad)
+
+    def lyapunov(self, target: Tensor) -> Tensor:
+        """S, by iterating S ← R/2c − (ES + SE)/2."""
+        start = solution = target.flatten(0, -3) / (2 * self.c)
+        for _ in range(self.terms):
+            half = torch.baddbmm(start, self.e, solution, beta=0.5, alpha=-0.5)
+            solution = half + half.mT
+        return solution.reshape(target.shape)
+
+    def inverse_root(self) -> Tensor:
+        """(XᵀX)^(−1/2), by Horner's rule on the binomial series."""
+        root = identity = _identity_like(self.e).expand_as(self.e)
+        for order in range(self.terms, 0, -1):
+            root = torch.baddbmm(identity, self.e, root, alpha=0.5 / order - 1)
+        return root * self.c.rsqrt()
+
+
+def _identity_like(x: Tensor) -> Tensor:
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def _gap(x: Tensor) -> Tensor:
+    return x.mH @ x - _identity_like(x)
 
 
 def _by_entries(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], Tensor]:
-    count = len(triangle.upper)
-    terms = torch.nn.functional.pad(metric.flatten(-2), (0, 1)).index_select(
-        -1, triangle.gram_terms
-    )
+    count, padded = len(triangle.upper), torch.nn.functional.pad(metric.flatten(-2), (0, 1))
+    terms = padded.index_select(-1, triangle.gram_terms)
     factor = GramFactor(terms.unflatten(-1, (count, count, 4)).sum(-1))
 
-    def solve(r: Tensor) -> Tensor:
-        multipliers = triangle.unpack(factor.solve(r))
+    def solve(target: Tensor) -> Tensor:
+        multipliers = triangle.unpack(factor.solve(triangle.pack(target)))
         return multipliers + torch.diag_embed(diagonal_of(multipliers))
 
     return solve
 
 
-def _by_iteration(triangle: _Triangle, value: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """With XᵀX = c(I + E), iterate S ← R/2c − (ES + SE)/2. None unless every E is small."""
-    if torch.compiler.is_compiling() or not is_ordinary(value) or not value.numel():
-        return None
-    gap = triangle.unpack(value)
-    shift = diagonal_of(gap.detach()).mean(-1)[..., None, None]
-    scale = 1 + shift
-    half = (gap - shift * torch.eye(triangle.k, dtype=gap.dtype, device=gap.device)) / (-2 * scale)
-    # The Frobenius norm bounds the rate. In a small X, rounding hides XᵀX behind the I.
-    rates = torch.where(scale > 0.5, 2 * half.detach().norm(dim=(-2, -1), keepdim=True), 1.0)
-    rate = float(rates.masked_fill(shift.isnan(), 0).max())
-    if not rate <= _SLOWEST_RATE:
-        return None
-    eps = torch.finfo(value.dtype).eps
-    repeats = math.ceil(math.log(eps) / math.log(max(rate, eps))) - 1
-    repeats += _EXACT_ORDERS * value.requires_grad
-
-    def solve(r: Tensor) -> Tensor:
-        solution = triangle.unpack(r) / (2 * scale)
-        start, matrices = (solution / 2).flatten(0, -3), half.flatten(0, -3)
-        solution = solution.flatten(0, -3)
-        for _ in range(repeats):
-            product = torch.baddbmm(start, matrices, solution)
-            solution = product + product.mT
-        return solution.view(half.shape)
-
-    return solve
-
-
-def _by_eigenvectors(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], Tensor]:
+def _by_eigenvectors(metric: Tensor) -> Callable[[Tensor], Tensor]:
     # `eigh` raises on a NaN path; that path gets its NaN from X anyway.
     values, basis = torch.linalg.eigh(metric.detach().nan_to_num(0, 0, 0))
     sums = values[..., :, None] + values[..., None, :]
@@ -209,9 +244,8 @@ def _by_eigenvectors(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], 
     def invert(right: Tensor) -> Tensor:
         return basis @ (basis.mT @ right @ basis / sums) @ basis.mT
 
-    def solve(r: Tensor) -> Tensor:
+    def solve(target: Tensor) -> Tensor:
         # Where eigenvalues are equal `eigh` has no derivative. Refinement supplies it instead.
-        target = triangle.unpack(r)
         solution = invert(target)
         for _ in range(_EXACT_ORDERS * metric.requires_grad):
             product = metric @ solution
