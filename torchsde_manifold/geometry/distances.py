@@ -82,6 +82,11 @@ class FixedDistances(BuiltIn):
     def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
         return _Bonds(self._graph.on(y.device), y, value, self.dim)
 
+    def _linearize_scaled(
+        self, y: Tensor, value: Tensor, plan: RowPlan, scale: Tensor
+    ) -> Linearization:
+        return _Bonds(self._graph.on(y.device), y, value, self.dim, scale.expand_as(y))
+
 
 class _BondGraph(Tables):
     """Two bonds that share a point give a term of JJᵀ, with the sign + if it is the same end."""
@@ -89,6 +94,7 @@ class _BondGraph(Tables):
     tails: Tensor
     heads: Tensor
     signs: Tensor
+    shared: Tensor
     # These are slices for a chain.
     tail_reader: Tensor | slice
     head_reader: Tensor | slice
@@ -101,6 +107,7 @@ class _BondGraph(Tables):
         one, other = pairs_within(bonds.ravel())
         (first, end), (second, other_end) = (np.divmod(x[one != other], 2) for x in (one, other))
         self.hold(tails=tails, heads=heads, signs=np.where(end == other_end, 1, -1)[:, None])
+        self.hold(shared=bonds[first, end])
         readers = {"tail_reader": tails, "head_reader": heads, "first": first, "second": second}
         self.hold(**{name: slice_if_regular(index) for name, index in readers.items()})
         own = np.arange(len(bonds))
@@ -113,31 +120,44 @@ class _BondGraph(Tables):
 
 
 class _Bonds(Linearization):
-    """A row is twice its bond at the head, and minus that at the tail. The factor is of JJᵀ/4."""
+    """A row of J is twice its bond at the head and minus that at the tail, times any `scale`."""
 
-    def __init__(self, graph: _BondGraph, y: Tensor, value: Tensor, dim: int) -> None:
+    def __init__(
+        self, graph: _BondGraph, y: Tensor, value: Tensor, dim: int, scale: Tensor | None = None
+    ) -> None:
         self.value, self._graph, self._shape = value, graph, (y.shape[-1] // dim, dim)
-        tails, heads = self._ends(y)
+        self._scale = scale
+        tails, heads = graph.ends(paths_last(y, *self._shape))
         self._bonds = bonds = heads - tails
-        overlaps = (take(bonds, graph.first) * take(bonds, graph.second)).sum(1)
-        terms = torch.cat([2 * (bonds * bonds).sum(1), overlaps * graph.signs])
+        squares, overlaps = bonds * bonds, take(bonds, graph.first) * take(bonds, graph.second)
+        if scale is None:
+            diagonal = 2 * squares.sum(1)
+        else:
+            weights = paths_last(scale * scale, *self._shape)
+            diagonal = (squares * torch.add(*graph.ends(weights))).sum(1)
+            overlaps = overlaps * weights.index_select(0, graph.shared)
+        # These are the terms of JJᵀ/4.
+        terms = torch.cat([diagonal, overlaps.sum(1) * graph.signs])
         self._factor = SparseFactor(graph.elimination, terms)
 
     def apply(self, v: Tensor) -> Tensor:
-        tails, heads = self._ends(v)
+        tails, heads = self._scaled_ends(v)
         return paths_first(2 * (self._bonds * (heads - tails)).sum(1), v)
 
     def solve(self, r: Tensor) -> Tensor:
         forces = self._bonds * self._factor.solve(paths_last(r) / 2)[:, None]
         moves = summed(forces, self._graph.heads, self._shape[0])
-        return paths_first(add_at(moves, self._graph.tails, forces, -1), r)
+        return self._scaled(paths_first(add_at(moves, self._graph.tails, forces, -1), r))
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
-        tails, heads = self._ends(sizes)
+        tails, heads = self._scaled_ends(sizes)
         return paths_first(2 * (self._bonds.abs() * (heads + tails)).sum(1), sizes)
 
     def has_dependent_rows(self) -> bool:
         return self._factor.is_singular()
 
-    def _ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._graph.ends(paths_last(x, *self._shape))
+    def _scaled(self, v: Tensor) -> Tensor:
+        return v if self._scale is None else self._scale * v
+
+    def _scaled_ends(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        return self._graph.ends(paths_last(self._scaled(v), *self._shape))

@@ -35,7 +35,7 @@ def plan_function(
     if count < _FEWEST_ROWS:
         return plan
     pattern = jacobian_pattern(lambda y, t: function(t, y), y, t)
-    return replace(plan, pattern=pattern and find_structure(pattern))
+    return replace(plan, pattern=None if pattern is None else find_structure(pattern))
 
 
 @torch.no_grad()

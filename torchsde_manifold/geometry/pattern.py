@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -161,12 +160,12 @@ class _Follower(internals.DispatchMode):
                 _address(x): x for x in _tensors_in([result]) if _address(x) not in known
             }
             return result
-        rule = pointwise if torch.Tag.pointwise in func.tags else None
-        if (rule := RULES.get(name, rule)) is None:
+        rule = RULES.get(name, pointwise if torch.Tag.pointwise in func.tags else None)
+        if rule is None:
             raise UnprovableError
         arguments = {
             key: self._index(x) if key in _INDEX_ARGUMENTS else _mapped(self.read, x)
-            for key, x in _named_arguments(func, args, kwargs).items()
+            for key, x in internals.named_arguments(func, args, kwargs).items()
         }
         call = Call(self.sets, func, arguments)
         result = func(*args, **kwargs)
@@ -207,7 +206,7 @@ def _has_custom_node(value: Tensor) -> bool:
     seen, pending = set(), [value.grad_fn]
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
-            if internals.has_custom_backward(SimpleNamespace(grad_fn=node)):
+            if internals.is_custom_node(node):
                 return True
             seen.add(node)
             pending += [parent for parent, _ in node.next_functions]
@@ -234,10 +233,3 @@ def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_mapped(function, item) for item in value]
     return function(value) if isinstance(value, Tensor) else value
-
-
-def _named_arguments(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
-    return {
-        x.name: args[i] if i < len(args) else kwargs.get(x.name, x.default_value)
-        for i, x in enumerate(operator._schema.arguments)
-    }

@@ -81,8 +81,9 @@ class Elimination(Tables):
             places=place(position[rows], position[columns]),
             diagonal=place(np.arange(size), np.arange(size)),
         )
-        self.rounds: Any = nn.ModuleList(_Round() for _ in rounds)
-        for index, step in enumerate(self.rounds):
+        steps = [_Round() for _ in rounds]
+        self.rounds: Any = nn.ModuleList(steps)
+        for index, step in enumerate(steps):
             start, stop = pivots_before[index : index + 2]
             cut = slice(*links_before[index : index + 2])
             first, second = pairs_within(owners[cut])

@@ -1,5 +1,6 @@
 """Constant index tensors, and the vectorised arithmetic that plans them."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -26,6 +27,14 @@ class Tables(nn.Module):
                 else:
                     indices = torch.from_numpy(np.array(table, dtype=np.int64))
                     self.register_buffer(name, indices, persistent=False)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Only the device may change: `type` and `to_empty` would spoil the indices.
+        with torch.inference_mode(False):
+            return super()._apply(lambda x: x.to(fn(x).device), recurse)
 
     def on(self, device: torch.device) -> Self:
         """These tables, or a copy that is made once for each other device."""
