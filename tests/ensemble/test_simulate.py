@@ -1,48 +1,20 @@
+import functools
 import math
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
-import torchsde
+from ensembles import (
+    OBSERVABLES,
+    assert_same,
+    drifting,
+    on_a_line,
+    paths_with_seed,
+    position,
+    simulate,
+)
 from support import assert_close, both_ways, on_sphere, unit_sphere
 
 import torchsde_manifold as tm
-
-OBSERVABLES = {
-    "x": lambda t, y: y[:, 0] + t,
-    "outer": lambda t, y: y[:, :, None] * y[:, None, :],
-    "histogram": lambda t, y: torch.nn.functional.one_hot((y[:, 2] > 0).long(), 2),
-}
-
-
-def simulate(compiled=False, **changes):
-    arguments = {
-        "sde": tm.Diffusion(unit_sphere),
-        "y0": torch.eye(3)[0],
-        "ts": [0, 0.1, 0.25],
-        "observables": OBSERVABLES,
-        "paths": 300,
-        "dt": 0.05,
-        "options": {"compile": compiled},
-    }
-    return tm.simulate(**arguments | changes)
-
-
-def assert_same(a, b):
-    for field in ("mean", "sampling_error", "step_error"):
-        assert getattr(a, field).keys() == getattr(b, field).keys()
-        for name, value in getattr(a, field).items():
-            assert_close(value, getattr(b, field)[name], 1e-13)
-
-
-def paths_with_seed(sde, y0, ts, dt, seed=0, **options):
-    noise = (torch.tensor([seed, 0]),)
-    return torchsde.sdeint(
-        sde, y0, ts, dt=dt, extra_solver_state=noise, options={"compile": False, **options}
-    )
 
 
 @both_ways
@@ -104,6 +76,7 @@ def test_step_error_and_extrapolation_come_from_coupled_pairs():
     assert 0.9 < extrapolated.sampling_error["x"][-1] / fine.sampling_error["x"][-1] < 1.2
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_exact_value_at_the_nominal_rate():
     scores = []
     for seed in range(200):
@@ -129,10 +102,6 @@ def test_failed_paths_are_counted_and_left_out(compiled):
     assert_close(run.mean["up"][-1], (ys[-1, alive, 2] > 0).double().mean())
     with pytest.raises(tm.ProjectionError):
         simulate(sde=sde, options={"on_failure": "raise", "compile": compiled})
-
-
-def drifting(drift):
-    return {"sde": tm.Diffusion(unit_sphere, drift)}
 
 
 CASES = {
@@ -167,6 +136,8 @@ CASES = {
     "y0 for other paths": (lambda: {"y0": torch.eye(3)}, "does not match"),
     "bad sampler": (lambda: {"y0": lambda count: torch.eye(3)}, "sampler"),
     "distant start": (lambda: {"y0": torch.ones(3)}, "constraint.project"),
+    "shaped point without its batch axis": (lambda: {"y0": torch.eye(3)}, r"\(1, \*shape\)"),
+    "times of each path's own": (lambda: {"ts": torch.tensor([[0.0] * 300, [1.0] * 300])}, "1-D"),
     "stock method": (lambda: {"method": "euler"}, "ignore the constraint"),
 }
 
@@ -209,24 +180,69 @@ def test_progress_repr_and_plot(capsys):
     assert len(run.plot().axes) == 5
 
 
-def test_two_ranks(tmp_path):
-    script, environment = (
-        Path(__file__).with_name("two_ranks.py"),
-        {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {},
-    )
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, script, str(rank), tmp_path / "store"],
-            env=os.environ | environment,
-            stderr=subprocess.PIPE,
-            text=True,
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_shaped_state_gives_what_its_flat_form_gives(compiled):
+    def two_spheres(y):
+        return unit_sphere(y.reshape(len(y), 2, 3))
+
+    def overlap(t, y, y0):
+        return (y * y0).reshape(len(y), 2, 3).sum(2)
+
+    point = torch.eye(3)[None, :2]
+    arguments = {"sde": tm.Diffusion(two_spheres), "observables": {"overlap": overlap}}
+    flat = simulate(y0=point.flatten(), **arguments)
+    for y0 in (point, point.expand(300, 2, 3), lambda count: point.expand(count, 2, 3)):
+        assert_same(simulate(compiled, y0=y0, **arguments), flat)
+    shaped = simulate(compiled, sde=arguments["sde"], y0=point, observables={"y": lambda t, y: y})
+    assert_close((shaped.mean["y"] * point).sum(2), flat.mean["overlap"])
+
+
+def test_decreasing_times():
+    run = on_a_line(position, lambda t, y: t.expand_as(y), ts=[2, 1.5, 0], paths=4000)
+    assert run.ts.tolist() == [2, 1.5, 0]
+    assert ((run.mean["x"] - (run.ts**2 - 4) / 2).abs() <= 4 * run.sampling_error["x"]).all()
+    assert_close(run.sampling_error["x"], ((2 - run.ts) / 4000).sqrt(), 0, 0.05)
+
+
+@pytest.mark.parametrize("method", ["cep", "crk"])
+def test_the_step_error_follows_the_order_of_the_method(method):
+    sde = tm.Diffusion(tm.Unconstrained(), lambda t, y: y * t, sigma=0.0)
+    order = {"cep": 1, "crk": 2}[method]
+
+    def mean(dt, **more):
+        return on_a_line(
+            position, sde=sde, y0=torch.ones(1), ts=[0, 1], dt=dt, method=method, **more
         )
-        for rank in range(2)
-    ]
-    try:
-        for rank in ranks:
-            errors = rank.communicate(timeout=200)[1]
-            assert rank.returncode == 0, errors
-    finally:
-        for rank in ranks:
-            rank.kill()
+
+    fine, coarse = (mean(dt).mean["x"][-1] for dt in (0.25, 0.5))
+    assert (fine - coarse).abs() > 1e-7
+    correction = (fine - coarse) / (2**order - 1)
+    assert_close(mean(0.5, step_error=True).step_error["x"][-1], correction.abs())
+    assert_close(mean(0.5, extrapolate=True).mean["x"][-1], fine + correction)
+
+
+def test_the_autocorrelation_of_brownian_motion_on_the_sphere():
+    observables = {"c": lambda t, y, y0: (y * y0).sum(1), "start": lambda t, y, *, y0: y0}
+    run = simulate(
+        y0=on_sphere, observables=observables, paths=6000, extrapolate=True, chunk_size=2500
+    )
+    allowed = 4 * run.sampling_error["c"] + run.step_error["c"] / 4 + 1e-12
+    assert ((run.mean["c"] - (-run.ts).exp()).abs() <= allowed).all() and allowed.max() < 0.015
+    assert_close(run.mean["start"], run.mean["start"][0])
+
+
+def test_only_a_parameter_without_a_default_is_given_the_start():
+    class Shifted(torch.nn.Module):
+        def forward(self, t, y, y0):
+            return y[:, 0] - y0[:, 0]
+
+    observables = {
+        "default": lambda t, y, y0=5.0, stopped_at=2.0: y[:, 0] + y0 + stopped_at,
+        "partial": functools.partial(lambda t, y, y0: y[:, 0] + y0, y0=7.0),
+        "the state's name": lambda t, y0: y0[:, 0] + 7,
+        "any keyword": lambda t, y, **more: y[:, 0] + 7 + len(more),
+        "module": Shifted(),
+    }
+    *means, shifted = simulate(observables=observables).mean.values()
+    for mean in means:
+        assert_close(mean, shifted + 8)

@@ -1,121 +1,134 @@
-"""Runs one chunk of paths, and reduces its observables as it goes."""
+"""Runs one chunk of paths, and reduces its observables on their device as it goes."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..engine.inputs.grid import Grid
-from ..engine.inputs.preparation import failed_paths, is_finite, start_time
-from ..engine.job import Job
+from ..engine.inputs.preparation import Setup
+from ..engine.inputs.states import failed_paths, is_finite
 from ..engine.noise import CounterNoise
-from ..engine.running.loop import Integrator
-from ..engine.step.system import System
-from .moments import Moments
+from ..engine.routes.divergence import Divergence
+from .batches import Batch, StoppingBatch
+from .moments import Moments, Tally, reduce_paths, widest_dtype
 from .observables import Observables
 
-# Observed values wait in a buffer of about this many numbers, which should stay in cache.
-BUFFERED_VALUES = 2**20
-
-
-@dataclass(frozen=True)
-class Tally:
-    """What some paths add up to. With two step sizes, the columns of the difference follow."""
-
-    moments: Moments
-    paths: int = 0
-    failed: int = 0
-
-    def merge(self, other: "Tally") -> "Tally":
-        moments = self.moments.merge(other.moments)
-        return Tally(moments, self.paths + other.paths, self.failed + other.failed)
+# The numbers in a chunk's state, and in its buffer of observed values. A CPU should keep them in
+# its cache, whereas a GPU needs some hundred thousand paths to be busy.
+_CPU_STATE, _CPU_BUFFER = 2**18, 2**20
+_DEVICE_STATE, _DEVICE_BUFFER = 2**23, 2**25
+# A kernel takes a second or so for this many steps of one coordinate.
+_WORK_PER_SHORT_CHUNK = 2**27
+_FEWEST_PATHS_PER_THREAD = 256
 
 
 class ChunkRunner:
     """With `paired`, each path runs at dt/2 and at dt on the same Brownian motion."""
 
     def __init__(
-        self,
-        system: System,
-        grid: Grid,
-        observables: Observables,
-        seed: int,
-        paired: bool,
-        extrapolate: bool,
+        self, setup: Setup, observables: Observables, seed: int, paired: bool, extrapolate: bool
     ) -> None:
-        self._system, self._observables, self._extrapolate = system, observables, extrapolate
-        self._levels = [(grid, CounterNoise(seed))]
-        if paired:
-            self._levels = [
-                (grid.halved(), CounterNoise(seed)),
-                (grid, CounterNoise(seed, substeps=2)),
-            ]
-        self._integrators: dict[int, list[Integrator]] = {}
+        system, grid = setup
+        self._grid, self._observables, self._extrapolate = grid, observables, extrapolate
+        self._coordinates = system.equation.layout.size
+        # The error of the stopping rule is of first order, whatever the method.
+        self._order = 1 if system.riders else system.method.weak_order
+        noise = CounterNoise(seed)
+        levels = [(grid.halved(), noise), (grid, replace(noise, substeps=2))]
+        kind = StoppingBatch if system.riders else Batch
+        self._batches = [
+            kind(system, *level, observables) for level in (levels if paired else [(grid, noise)])
+        ]
         self._buffer = torch.empty(0)
+        self._times: Tensor | None = None
 
-    def nothing(self, device: torch.device) -> Tally:
-        times, columns = len(self._levels[0][0].knots), self._observables.columns
-        return Tally(Moments.empty(times, columns * len(self._levels), device))
+    def nothing(self) -> Tally:
+        columns = self._observables.columns * len(self._batches)
+        return Tally(Moments.empty(len(self._grid.knots), columns))
 
-    def divergence(self) -> tuple[float, float]:
-        counts = [level[0].divergence() for level in self._integrators.values()]
-        return sum(diverged for diverged, _ in counts), sum(watched for _, watched in counts)
+    def largest_chunk(self, device: torch.device) -> int:
+        state, buffer = _limits(device)
+        return max(
+            1, min(state // self._coordinates, 4 * buffer // max(1, self._observables.columns))
+        )
 
-    def run(self, y: Tensor, first_path: int, paths_left: int) -> Tally:
-        grid, levels = self._levels[0][0], len(self._levels)
-        if len(y) not in self._integrators:
-            self._integrators[len(y)] = [
-                Integrator(
-                    Job(self._system, *level, y, self._observables, repeats=paths_left / len(y))
-                )
-                for level in self._levels
-            ]
-        integrators = self._integrators[len(y)]
-        for integrator, (_, noise) in zip(integrators, self._levels, strict=True):
-            integrator.noise = replace(noise, first_path=first_path)
-        states, columns = [y] * levels, self._observables.columns
-        initial = self._observables(start_time(grid, y), y)
-        parts = [self._reduce(initial.repeat(levels, 1, 1, 1), states, 0)]
-        stride = max(1, BUFFERED_VALUES // (len(y) * columns))
-        for knot in range(0, len(grid.outputs), stride):
-            stop = min(knot + stride, len(grid.outputs))
-            values = self._room((levels, stop - knot, columns, len(y)), y).mT
-            for i, (integrator, (steps, _)) in enumerate(
-                zip(integrators, self._levels, strict=True)
-            ):
-                first, last = int(steps.ends[knot]), int(steps.ends[stop])
-                states[i], _ = integrator.advance(states[i], first, last, values[i])
-            parts.append(self._reduce(values, states, knot + 1))
-        failed = 0 if all(map(is_finite, states)) else int(_failed(states).sum())
-        return Tally(Moments.join(parts, 0), len(y), failed)
+    def short_chunk(self, state: Tensor, repeats: float) -> int:
+        """At most `len(state)` paths, and fewer if that ends a chunk sooner at no cost in speed."""
+        routes = [batch.integrator(state, repeats).route for batch in self._batches]
+        if not state.is_cpu or any(
+            route.name != "fused" or not all(kernel.is_built for kernel in route.kernels)
+            for route in routes
+        ):
+            return len(state)
+        work = max(1, self._grid.steps) * self._coordinates * (2 * len(routes) - 1)
+        fewest = _FEWEST_PATHS_PER_THREAD * torch.get_num_threads()
+        return min(len(state), max(fewest, _WORK_PER_SHORT_CHUNK // work))
+
+    def run(self, state: Tensor, first_path: int, repeats: float) -> Tally:
+        """Without `until`, the host waits for a device once, at the end."""
+        if self._times is None:
+            self._times = torch.from_numpy(self._grid.knots).to(self._grid.dtype).to(state.device)
+        times, batches, columns = self._times, self._batches, self._observables.columns
+        integrators = [batch.integrator(state, repeats) for batch in batches]
+        for batch, integrator in zip(batches, integrators, strict=True):
+            integrator.divergence = Divergence()
+            batch.begin(state, first_path)
+        parts = [self._reduce(batches[0].observe(times[0]).repeat(len(batches), 1, 1, 1), 0)]
+        stride = max(1, _limits(state.device)[1] // max(1, len(state) * columns))
+        for knot in range(0, len(times) - 1, stride):
+            ahead = times[knot + 1 : knot + 1 + stride]
+            values = self._room((len(batches), len(ahead), columns, len(state)), state).mT
+            for batch, out in zip(batches, values, strict=True):
+                batch.advance(knot, ahead, out)
+            parts.append(self._reduce(values, knot + 1))
+
+        table, divergence = torch.cat(parts, 1), integrators[0].divergence
+        counts = table.new_zeros(2)
+        counts[1] += divergence.diverged
+        if not (state.is_cpu and all(is_finite(batch.y) for batch in batches)):
+            counts[0] += self._failed().sum()
+        numbers = torch.cat([table.flatten(), counts]).cpu()
+        table, (failed, diverged) = numbers[:-2].view(table.shape), numbers[-2:].long().tolist()
+        self._require_finite(table[4], 0)
+        return Tally(Moments.of(table[:4]), len(state), failed, diverged, divergence.watched)
 
     def _room(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         """Paths lie next to each other, so that stores and sums over them vectorise."""
-        size = torch.Size(shape).numel()
+        size = math.prod(shape)
         if self._buffer.numel() < size:
             self._buffer = like.new_empty(size, dtype=self._observables.dtype)
         return self._buffer[:size].view(shape)
 
-    def _reduce(self, values: Tensor, states: list[Tensor], first_time: int) -> Moments:
-        """`values` has shape (levels, times, paths, columns)."""
-        has_gaps = not is_finite(values)
+    def _reduce(self, values: Tensor, first_time: int) -> Tensor:
+        """The rows of `reduce_paths`, and one that marks a NaN or infinity of a healthy path.
+
+        `values` has shape (step sizes, times, paths, columns).
+        """
+        has_gaps = not (values.is_cpu and is_finite(values))  # On a device, looking means waiting.
+        faults = torch.zeros_like(values[0, :, 0])
         if has_gaps:
-            unexplained = values.isinf() | (values.isnan() & ~_failed(states)[:, None])
-            if unexplained.any():
-                _, time, _, column = unexplained.nonzero()[0].tolist()
-                raise ValueError(
-                    f"The observable {self._observables.name_of(column)!r} gave NaN or infinity at "
-                    f"t={self._levels[0][0].knots[first_time + time]:g}, on a path that has not "
-                    "failed. Guard its domain, as in `x.clamp(-1, 1).acos()`."
-                )
-        if len(values) == 1:
-            return Moments.of(values[0], has_gaps)
-        fine, coarse = values.double()
-        difference = fine - coarse
-        # Multiplying by zero passes on the NaN of a path that failed at either step size.
-        estimate = fine + difference * float(self._extrapolate)
-        return Moments.join([Moments.of(estimate, has_gaps), Moments.of(difference, has_gaps)], 1)
+            unexplained = values.isinf() | (values.isnan() & ~self._failed()[:, None])
+            faults += unexplained.any(2).any(0)
+            if values.is_cpu:
+                self._require_finite(faults, first_time)
+        tables = [values[0]]
+        if len(values) == 2:
+            fine, coarse = values.to(widest_dtype(values.device))
+            correction = (fine - coarse).div_(2**self._order - 1)
+            # Multiplying by zero passes on the NaN of a path that failed at either step size.
+            tables = [fine + correction * float(self._extrapolate), correction]
+        sums = [reduce_paths(table, has_gaps) for table in tables]
+        return torch.cat([torch.cat([part, faults[None].to(part)]) for part in sums], 2)
+
+    def _require_finite(self, faults: Tensor, first_time: int) -> None:
+        if faults.any():
+            time, column = faults.nonzero()[0].tolist()
+            raise self._observables.not_finite_error(column, self._grid.knots[first_time + time])
+
+    def _failed(self) -> Tensor:
+        return failed_paths(torch.cat([batch.y for batch in self._batches], 1))
 
 
-def _failed(states: list[Tensor]) -> Tensor:
-    return failed_paths(torch.cat(states, 1))
+def _limits(device: torch.device) -> tuple[int, int]:
+    return (_CPU_STATE, _CPU_BUFFER) if device.type == "cpu" else (_DEVICE_STATE, _DEVICE_BUFFER)

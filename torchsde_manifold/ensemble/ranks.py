@@ -1,56 +1,72 @@
 """Shares an ensemble between the processes of a `torch.distributed` group."""
 
-import itertools
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed as dist
 
-from ..torch_internals import group_store
-
-_calls = itertools.count()
-
 
 class Ranks:
     """One call of `simulate`, as this process sees it. Without a group it is rank 0 of 1.
 
-    Every rank ends in the same single exchange, with its result or its error, so none can be left
-    waiting. A failing rank also raises a flag in the group's store, which stops the others early.
+    The ranks meet every few seconds, always in the same kind of exchange. A rank that fails comes
+    to the next one with its error, so none is left waiting, and nothing outlives the call.
     """
 
     def __init__(self) -> None:
         grouped = dist.is_available() and dist.is_initialized()
         self.rank, self.size = (dist.get_rank(), dist.get_world_size()) if grouped else (0, 1)
-        self._store = group_store() if self.size > 1 else None
-        self._flag = f"torchsde_manifold/failed/{next(_calls) if self.size > 1 else 0}"
+        self._parted = self.size == 1
 
-    def share(self, paths: int) -> range:
-        return range(paths * self.rank // self.size, paths * (self.rank + 1) // self.size)
-
-    def another_failed(self) -> bool:
-        return self._store is not None and self._store.add(self._flag, 0) > 0
+    def share(self, paths: range) -> range:
+        first, last = (len(paths) * rank // self.size for rank in (self.rank, self.rank + 1))
+        return paths[first:last]
 
     @contextmanager
     def reporting_errors(self) -> Iterator[None]:
         try:
             yield
         except BaseException as error:
-            if self._store is not None:
-                self._store.add(self._flag, 1)
-            self._exchange((f"{type(error).__name__}: {error}", None))
+            if not self._parted:
+                self._exchange(None, f"{type(error).__name__}: {error}")
             raise
+        self.gather(None)
 
-    def gather(self, result: Any) -> list[Any]:
-        """Every rank's result, in the order of the ranks."""
-        messages = self._exchange((None, result))
-        for rank, (error, _) in enumerate(messages):
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, in the order of the ranks."""
+        if self.size == 1:
+            return [value]
+        messages = self._exchange(value, None)
+        for rank, (_, error) in enumerate(messages):
             if error is not None:
                 raise RuntimeError(f"`simulate` failed on rank {rank} with {error}")
-        return [result for _, result in messages]
+        return [value for value, _ in messages]
 
-    def _exchange(self, message: Any) -> list[Any]:
-        messages = [message] * self.size
-        if self.size > 1:
-            dist.all_gather_object(messages, message)
+    def _exchange(self, value: Any, error: str | None) -> list[Any]:
+        messages: list[Any] = [None] * self.size
+        with uninterrupted():
+            self._parted = True  # This stays so if the exchange itself fails.
+            dist.all_gather_object(messages, (value, error))
+            # None is the value of the last exchange.
+            self._parted = all(v is None for v, _ in messages) or any(e for _, e in messages)
         return messages
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block has ended."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
