@@ -61,11 +61,12 @@ class GivenNoise:
                 f"`bm` must return real increments of shape {shape}, but returned "
                 f"{rows.dtype} of shape {tuple(rows.shape[1:])}."
             )
+        rows = rows.to(like.dtype).to(like.device)
         if not system.method.draws_signs:
-            return rows.to(like)
+            return rows
         assert self.own is not None
         signs = draw(Draws(0, shape[1]), self.own.counters(first), clock, like, fast=False)
-        return torch.cat([rows.to(like), signs], 2)
+        return torch.cat([rows, signs], 2)
 
     def numbers(self, rows: Tensor) -> list[int]:
         return rows.tolist()

@@ -79,7 +79,9 @@ class Grid:
     def time(self, knot: int, like: Tensor) -> Tensor:
         value = self.knots[knot, :, None] if self.per_path else self.knots[knot]
         with outside_inference_mode():
-            return torch.tensor(value, dtype=self.dtype, device=like.device)
+            return torch.tensor(value, dtype=self.dtype, device="cpu").to(
+                like.device, non_blocking=True
+            )
 
     def start_time(self, like: Tensor) -> Tensor:
         return self.time(0, like)

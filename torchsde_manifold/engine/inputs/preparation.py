@@ -70,8 +70,8 @@ def prepare(
         )
     build = partial(_build_system, sde, y0, method, options, names, channels, (*riders,))
     with _explaining_mixed_dtypes(y0):
-        if grid.dtype != dtype and not isinstance(ts, Tensor):
-            # The user did not ask for these wider times, and a network or device may refuse them.
+        if grid.dtype != dtype and (not isinstance(ts, Tensor) or y0.is_mps):
+            # A network or the device may refuse these wider times.
             with suppress(RuntimeError, TypeError):
                 return Setup(build(grid), grid)
             grid = replace(grid, dtype=dtype)

@@ -1,4 +1,4 @@
-"""The warning for a midpoint iteration that diverges. Looking costs time, so steps are sampled."""
+"""The warning for steps that are far too long. Looking costs time, so steps are sampled."""
 
 import numpy as np
 import torch
@@ -44,6 +44,7 @@ def warn_if_diverged(diverged: float, watched: float) -> None:
     tolerated = _TOLERATED_SHARE * watched
     if diverged > tolerated + 3 * tolerated**0.5:  # Beyond chance, for a small batch.
         warn(
-            f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken, so "
-            "the paths are inaccurate even where they lie on the manifold. Use a smaller `dt`."
+            f"The midpoint iteration diverged in {diverged / watched:.0%} of the steps taken (with "
+            "'crk', the stages disagreed), so the paths are inaccurate even where they lie on the "
+            "manifold. Use a smaller `dt`."
         )

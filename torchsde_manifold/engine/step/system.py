@@ -16,7 +16,7 @@ from ..inputs.options import Options
 from .bound import BoundStep
 from .riders import Rider
 
-# (state, dw, *clock) -> (the next state, 1 where the midpoint iteration diverged)
+# (state, dw, *clock) -> (the next state, 1 where the step was too long to settle)
 Advance = Callable[..., Sequence[Tensor]]
 
 
