@@ -1,13 +1,15 @@
 """A constraint to first order at a batch of points: its value f, and products with J and J⁺."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from .pattern import is_ordinary
 
 if TYPE_CHECKING:
     from .structure import Structure
@@ -24,12 +26,14 @@ class RowPlan:
         keep: Use only these rows; the others repeat them.
         rank: Pick this many independent rows, anew at each point.
         pattern: The structure of a sparse Jacobian. `keep` and `rank` then count within a block.
+        likely: With `rank`, the rows to try first, and the size of a typical coordinate.
     """
 
     rescale: bool = True
     keep: tuple[int, ...] | None = None
     rank: int | None = None
     pattern: "Structure | None" = None
+    likely: tuple[tuple[int, ...], float] | None = field(default=None, compare=False)
 
     @property
     def redundant(self) -> bool:
@@ -75,6 +79,8 @@ def dense_linearization(value: Tensor, jacobian: Tensor, plan: RowPlan) -> Linea
         return _NoRows(value, jacobian.shape[-1])
     if value.shape[-1] == 1 and not plan.redundant:
         return OneRow(value, jacobian.squeeze(-2), plan)
+    if plan.likely is not None and jacobian.is_cpu and is_ordinary(jacobian):
+        return _LikelyRows(value, jacobian, plan, *plan.likely)
     return _ManyRows(value, jacobian, plan)
 
 
@@ -144,6 +150,34 @@ class _ManyRows(Linearization):
 
     def jacobians(self) -> Tensor:
         return self._jacobian
+
+
+class _LikelyRows(_ManyRows):
+    """Pivots only where that would matter: a move that satisfies all the rows is J⁺r already."""
+
+    def __init__(
+        self, value: Tensor, jacobian: Tensor, plan: RowPlan, keep: tuple[int, ...], size: float
+    ) -> None:
+        super().__init__(value, jacobian, replace(plan, keep=keep, rank=None))
+        self._plan, self._size = plan, size
+
+    @cached_property
+    def _pivoted(self) -> Linearization:
+        return _ManyRows(self.value, self._jacobian, self._plan)
+
+    def solve(self, r: Tensor, size: float = 0.0) -> Tensor:
+        """`r` may bear the rounding of coordinates of this `size`."""
+        move = super().solve(r)
+        with torch.no_grad():
+            rounding = 16 * torch.finfo(r.dtype).eps * (move.abs().amax(-1, True) + size)
+            met = (self.apply(move) - r).abs() <= rounding * self._jacobian.abs().sum(-1)
+        return move if (met | r.isnan()).all() else self._pivoted.solve(r)
+
+    def newton_step(self) -> Tensor:
+        return self.solve(self.value, self._size)
+
+    def has_dependent_rows(self) -> bool:
+        return self._pivoted.has_dependent_rows()
 
 
 def _kept(x: Tensor, keep: tuple[int, ...] | None, dim: int) -> Tensor:

@@ -24,13 +24,14 @@ def plan_redundant_rows(
     """Fix the rank at `y`, on the manifold. Off it, where midpoints lie, the rank can be higher.
 
     Rows whose dependence is the same at `y` and at the `others` are dropped for good. Otherwise
-    the independent rows are picked anew at each point.
+    the independent rows are picked at each point, where those of the start do not serve.
     """
     plan = replace(plan, rank=None)
     samples = [linearize(x, replace(plan, rank=0)).jacobians() for x in (y, *others)]
     rows = torch.stack([x.reshape(len(x), -1, *x.shape[-2:]) for x in samples])
     grams = _unit_gram(rows)  # (points, paths, blocks, rows, rows)
-    ranks = _independent(grams[0], rows.shape[-1]).sum(-1).amax(0)
+    chosen = _independent(grams, rows.shape[-1])
+    ranks = chosen[0].sum(-1).amax(0)
     rank = int(ranks.max())
     if (ranks != rank).any():
         return plan_redundant_rows(linearize, y, others, replace(plan, pattern=None))
@@ -38,8 +39,15 @@ def plan_redundant_rows(
         return plan  # Not redundancy but a singular start, which the first step reports.
     for keep in (_unrepeated(grams), _spanning(rows)):
         if int(keep.sum()) == rank:
-            return replace(plan, keep=tuple(keep.nonzero().flatten().tolist()))
+            return replace(plan, keep=_marked(keep))
+    if (chosen.sum(-1) == rank).all():
+        size = float(y[y != 0].abs().median().nan_to_num(0))
+        plan = replace(plan, likely=(_marked(chosen[0, 0, 0]), size))
     return replace(plan, rank=rank)
+
+
+def _marked(marks: Tensor) -> tuple[int, ...]:
+    return tuple(marks.nonzero().flatten().tolist())
 
 
 def _unrepeated(grams: Tensor) -> Tensor:
