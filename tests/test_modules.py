@@ -13,9 +13,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
-from torchsde_manifold.engine.inputs.grid import make_grid
-from torchsde_manifold.engine.inputs.options import parse_options
-from torchsde_manifold.engine.inputs.preparation import build_system
+from torchsde_manifold.engine.inputs.options import parse_method, parse_options
+from torchsde_manifold.engine.inputs.preparation import prepare
 from torchsde_manifold.engine.noise import CounterNoise
 
 
@@ -132,14 +131,14 @@ class IndexingByOperators(TorchFunctionMode):
 def step_on(device, name, method):
     """One unchecked step and its noise, with a system that was inspected on real CPU tensors."""
     make, point = ON_DEVICE[name]
-    y0, grid = torch.tensor([point], device="cpu"), make_grid([0, 1], 0.5, torch.float64)
+    sde, y0 = tm.Diffusion(make(), lambda t, y: t * y), torch.tensor([point], device="cpu")
     options = parse_options({"projection_iterations": 3})
-    system = build_system(tm.Diffusion(make(), lambda t, y: t * y), y0, grid, method, options)
+    system, grid = prepare(sde, y0, [0, 1], 0.5, parse_method(method), options)
     rows = grid.clock(0, 1)
     indexing = IndexingByOperators() if device == "cuda" else nullcontext()
     with FakeTensorMode(allow_non_fake_inputs=True), indexing, torch.no_grad():
         y, t = torch.ones(4, len(point), device=device), torch.ones((), device=device)
-        dw = CounterNoise(1).increments(0, rows, y, len(point), fast=False)[0]
+        dw = CounterNoise(1).increments(system, 0, rows, y)[0]
         return system.advance(y, dw, t, t, t, t)
 
 

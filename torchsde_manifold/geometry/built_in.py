@@ -1,21 +1,40 @@
 """The base of the built-in manifolds, which spare the solver autograd and dense Jacobians."""
 
+import math
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .coefficients import Holder
 from .constraint import Constraint
 from .level_set import LevelSet
 from .linearization import Linearization, OneRow, RowPlan
+from .settings import full_precision
 from .states import Layout
+from .structure import Blocks
 
 
-class BuiltIn(Constraint):
-    """A new manifold writes `forward`, and `_gradient` if it has one row or else `_linearize`."""
+class BuiltIn(Holder, Constraint):
+    """A new manifold writes `forward`, and `_gradient` if it has one row or else `_linearize`.
+
+    It acts on the last `_axes` of a state, and the axes before those are independent copies. The
+    hooks get real states of shape `(batch, *copies, k)`, in which each copy is flat.
+    """
 
     # A closed form for the limit of Newton's steps, where there is one.
     _approach: Callable[[Tensor], Tensor] | None = None
+    # Whether a step could land on a part of f = 0 that is not connected with its start.
+    _has_sheets = False
+    # Why a point that `_choose_component` moves is no start.
+    _excluded = "it holds a reflection (determinant -1), not a rotation"
+
+    def __call__(self, y: Tensor) -> Tensor:
+        with full_precision(y):
+            return super().__call__(y)
 
     def _gradient(self, y: Tensor) -> Tensor | None:
         return None
@@ -30,24 +49,105 @@ class BuiltIn(Constraint):
         return y
 
     def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
-        plain = layout.is_complex or len(layout.shape) > 1
-        return (LevelSet if plain else _ClosedForms)(self, layout)
+        return (_OnComplexStates if layout.is_complex else ClosedForms)(self, layout)
 
 
-class _ClosedForms(LevelSet):
-    def __init__(self, source: BuiltIn, layout: Layout) -> None:
+class _OnComplexStates(LevelSet):
+    def _call(self, *args: Tensor) -> Tensor:
+        value = super()._call(*args)
+        if value.is_complex():
+            name = type(self.source).__name__
+            raise ValueError(f"{name} is a manifold of real states, but these are complex.")
+        return value
+
+
+class ClosedForms(LevelSet):
+    """All copies of a built-in are computed at once, by the operators that one would take."""
+
+    def __init__(self, source: Any, layout: Layout) -> None:
         super().__init__(source, layout)
-        self.approach = source._approach
+        self.has_sheets, self._writes = source._has_sheets, False
+        self.is_ours = type(source).__module__.rpartition(".")[0] == __package__
+        self.approach = source._approach and (lambda y: self._move(source._approach, y))
+        first = len(layout.shape) - source._axes(layout.shape)
+        self._copies = (*layout.leading, *layout.shape[:first])
+        self._size = math.prod(layout.shape[first:])
+
+    def split(self, x: Tensor, size: int | None = None) -> Tensor:
+        """(batch, n) as (batch, *copies, k)."""
+        if len(self._copies) == 1:
+            return x
+        return x.reshape(*self._copies, self._size if size is None else size)
+
+    def join(self, x: Tensor, like: Tensor) -> Tensor:
+        return x if len(self._copies) == 1 else x.reshape(len(like), -1)
+
+    def value(self, t: Tensor | None, y: Tensor) -> Tensor:
+        return self.join(self._value(self.split(y)), y)
 
     def derive(self, t: Tensor | None, y: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.value(t, y), self.source._gradient(y)
-        return super().derive(t, y) if gradient is None else (value, gradient[:, None])
+        value = self.value(t, y)
+        gradient = self.source._gradient(self.split(y)) if value.shape[1] == 1 else None
+        return (
+            super().derive(t, y) if gradient is None else (value, self.join(gradient, y)[:, None])
+        )
 
     def plan(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> RowPlan:
-        return plan
+        # The closed forms need independent rows.
+        return super().plan(t, y, plan) if plan.redundant else plan
+
+    def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
+        copies = self.layout.size // self._size
+        if plan.pattern is not None or plan.redundant or copies == 1:
+            return super().blocks(plan, count)
+        return _equal_blocks(copies, count, self.layout.size)
 
     def choose_component(self, y: Tensor) -> Tensor:
-        return self.source._choose_component(y)
+        return self._move(self.source._choose_component, y)
+
+    def exclusion(self, y: Tensor) -> str | None:
+        return None if self.choose_component(y) is y else self.source._excluded
 
     def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
-        return self.source._linearize(y, self.value(t, y), plan)
+        copies = self.split(y)
+        inner = self.source._linearize(copies, self._value(copies), plan)
+        return inner if copies is y else _Copies(inner, self, y)
+
+    def _value(self, copies: Tensor) -> Tensor:
+        value = self.source(copies)
+        return value.unsqueeze(-1) if value.dim() < copies.dim() else value
+
+    def _move(self, function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+        moved = function(copies := self.split(y))
+        return y if moved is copies else self.join(moved, y)
+
+
+class _Copies(Linearization):
+    def __init__(self, inner: Linearization, owner: ClosedForms, y: Tensor) -> None:
+        self.value, self._inner, self._owner = owner.join(inner.value, y), inner, owner
+
+    def apply(self, v: Tensor) -> Tensor:
+        return self._through(self._inner.apply, v)
+
+    def solve(self, r: Tensor) -> Tensor:
+        return self._through(self._inner.solve, r, self._inner.value.shape[-1])
+
+    def sensitivity(self, sizes: Tensor) -> Tensor:
+        return self._through(self._inner.sensitivity, sizes)
+
+    def tangent(self, v: Tensor) -> Tensor:
+        return self._through(self._inner.tangent, v)
+
+    def newton_step(self) -> Tensor:
+        return self._owner.join(self._inner.newton_step(), self.value)
+
+    def has_dependent_rows(self) -> bool:
+        return self._inner.has_dependent_rows()
+
+    def _through(self, method: Callable[..., Tensor], x: Tensor, size: int | None = None) -> Tensor:
+        return self._owner.join(method(self._owner.split(x, size)), x)
+
+
+@lru_cache(maxsize=32)
+def _equal_blocks(copies: int, count: int, size: int) -> Blocks:
+    return Blocks(np.arange(count).reshape(copies, -1), np.arange(size).reshape(copies, -1), size)

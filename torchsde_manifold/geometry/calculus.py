@@ -9,15 +9,21 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import torch_internals
-from ..torch_internals import leaves_of
+from ..torch_internals import forward_mode_is_on, leaves_of, transforms_are_active
 from .norm_layers import ExactNormLayers
+from .settings import uncompiled
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 def record(function: Function, x: Tensor) -> "Tape | _FunctionalTape":
     """Evaluate `function(x)`, ready to differentiate its first output with respect to `x`."""
-    return _FunctionalTape(function, x) if torch.compiler.is_compiling() else Tape(function, x)
+    return _FunctionalTape(function, x) if is_transformed() else Tape(function, x)
+
+
+def is_transformed() -> bool:
+    """Whether `torch.compile`, `torch.func` or forward mode may differentiate this code."""
+    return torch.compiler.is_compiling() or transforms_are_active() or forward_mode_is_on()
 
 
 class Tape:
@@ -33,7 +39,7 @@ class Tape:
         with _recording():
             if not tracked:
                 x = (x.clone() if x.is_inference() else x).detach().requires_grad_()
-            with ExactNormLayers() if grad_mode else nullcontext():
+            with ExactNormLayers() if grad_mode else nullcontext(), uncompiled():
                 outputs = _call_with_normal_tensors(function, x)
         self._keep = tracked or (grad_mode and next(leaves_of(outputs, [x]), None) is not None)
         self._x, self._y = x, outputs[0]
@@ -57,7 +63,7 @@ class Tape:
 
 
 class _FunctionalTape:
-    """`Tape` in `torch.func` terms, which `torch.compile` can trace."""
+    """`Tape` in `torch.func` terms, which its transforms and `torch.compile` can follow."""
 
     def __init__(self, function: Function, x: Tensor) -> None:
         def split(point: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:

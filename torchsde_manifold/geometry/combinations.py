@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .coefficients import beside
 from .constraint import Constraint
 from .level_set import LevelSet
 from .linearization import Linearization, RowPlan, dense_linearization
 from .points import Points
 from .states import Layout
+from .structure import Blocks
 
 
 class Combination(Constraint):
@@ -24,6 +26,9 @@ class Combination(Constraint):
     def forward(self, *args: Tensor) -> Tensor:
         return Points(self, args[-1], args[0] if self.time_dependent else None).value()
 
+    def _axes(self, shape: tuple[int, ...]) -> int:
+        return max(part._axes(shape) for part in self.parts)
+
 
 class Intersection(Combination):
     def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
@@ -33,7 +38,11 @@ class Intersection(Combination):
 class _Stacked(LevelSet):
     def __init__(self, source: Constraint, layout: Layout, parts: list[LevelSet]) -> None:
         super().__init__(source, layout)
-        self.parts = parts
+        self.parts, self.is_ours = parts, all(part.is_ours for part in parts)
+
+    @property
+    def has_autograd(self) -> bool:
+        return all(part.has_autograd for part in self.parts)
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
         return torch.cat([part.value(t, y) for part in self.parts], 1)
@@ -46,6 +55,9 @@ class _Stacked(LevelSet):
         for part in self.parts:
             y = part.choose_component(y)
         return y
+
+    def exclusion(self, y: Tensor) -> str | None:
+        return next(filter(None, (part.exclusion(y) for part in self.parts)), None)
 
     def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
         return dense_linearization(*self.derive(t, y), plan)
@@ -61,31 +73,43 @@ class OnCoordinates(Combination):
             indices = chosen.tolist()
         self._indices = indices
 
-    def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
-        size, indices = layout.shape[-1], self._indices
-        indices = range(size)[indices] if isinstance(indices, slice) else indices
+    def _axes(self, shape: tuple[int, ...]) -> int:
+        return super()._axes((*shape[:-1], len(self._chosen(shape[-1]))))
+
+    def _chosen(self, size: int) -> list[int]:
+        indices = range(size)[self._indices] if isinstance(self._indices, slice) else self._indices
         chosen = [index % size for index in indices if -size <= index < size]
-        if len(set(chosen)) != len(indices):
+        if len(set(chosen)) != len(indices) or not chosen:
             raise ValueError(
-                f"`on({indices})` needs distinct indices within the state's {size} coordinates."
+                f"`on({self._indices})` needs distinct indices within the {size} coordinates on "
+                "the state's last axis."
             )
+        return chosen
+
+    def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
+        size, chosen = layout.shape[-1], self._chosen(layout.shape[-1])
         inner = replace(layout, shape=(*layout.shape[:-1], len(chosen)))
-        columns = torch.arange(layout.size, device=device).view(-1, size, 1 + layout.is_complex)
+        columns = torch.arange(layout.size, device="cpu").view(-1, size, 1 + layout.is_complex)
         part = self.parts[0]._level_set(inner, device)
-        return _Restricted(self, layout, part, columns[:, chosen].flatten())
+        return _Restricted(self, layout, part, columns[:, chosen].flatten().to(device))
 
 
 class _Restricted(LevelSet):
     def __init__(self, source: Constraint, layout: Layout, part: LevelSet, columns: Tensor) -> None:
         super().__init__(source, layout)
         self.part, self._columns = part, columns
+        self.has_sheets, self.is_ours = part.has_sheets, part.is_ours
+
+    @property
+    def has_autograd(self) -> bool:
+        return self.part.has_autograd
 
     def select(self, y: Tensor) -> Tensor:
-        return y.index_select(1, self._columns.to(y.device))
+        return y.index_select(1, beside(self._columns, y))
 
     def spread(self, x: Tensor) -> Tensor:
         zeros = x.new_zeros(*x.shape[:-1], self.layout.size)
-        return zeros.index_add(-1, self._columns.to(x.device), x)
+        return zeros.index_add(-1, beside(self._columns, x), x)
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
         return self.part.value(t, self.select(y))
@@ -102,7 +126,17 @@ class _Restricted(LevelSet):
         moved = self.part.choose_component(inner)
         return y if moved is inner else y.index_copy(1, self._columns, moved)
 
-    def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
+    def exclusion(self, y: Tensor) -> str | None:
+        return self.part.exclusion(self.select(y))
+
+    def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
+        if (inner := self.part.blocks(plan, count)) is None:
+            return None
+        rows = inner.rows.places.view(-1, inner.passes)
+        columns = self._columns.cpu()[inner.columns.places].view(len(rows), -1)
+        return Blocks(rows.numpy(), columns.numpy(), self.layout.size)
+
+    def linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
         return _Embedded(self.part.linearize(t, self.select(y), plan), self)
 
 
@@ -121,3 +155,6 @@ class _Embedded(Linearization):
 
     def has_dependent_rows(self) -> bool:
         return self._inner.has_dependent_rows()
+
+    def jacobians(self) -> Tensor:
+        return self._inner.jacobians()

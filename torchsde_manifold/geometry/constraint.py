@@ -14,27 +14,38 @@ from .states import Layout
 class Constraint(nn.Module):
     """The manifold f(y) = 0. It is an `nn.Module`, and calling it gives f.
 
-    Pass `fn`, or subclass and write `forward`. It maps states `(batch, n)` to real values
-    `(batch,)` or `(batch, p)`, each path on its own. Autograd supplies the Jacobian. A subclass
-    may override `jacobian`, `tangent`, `project` and `distance` with closed forms.
+    Pass `fn`, or subclass and write `forward`. It maps states `(batch, *shape)` to real values
+    `(batch, ...)`, each path on its own. Autograd supplies the Jacobian. A subclass may override
+    `jacobian`, `tangent`, `project` and `distance` with closed forms.
 
-    The methods take states of shape `(..., n)`.
+    The methods take states of shape `(..., *shape)`, and work under `torch.func`.
 
     Args:
         fn: `fn(y)`, or `fn(t, y)` if `time_dependent`. A module's parameters become ours.
-        time_dependent: Whether the manifold moves. The methods then need `t=`.
+        time_dependent: Whether the manifold moves. The methods then need `t=`, which is one time
+            or one for each point.
+        ndim: How many trailing axes make one state, for the methods. It is 1 unless a subclass
+            sets it. A solve takes it from `y0`.
     """
 
+    ndim: int = 1
     time_dependent: bool = False
 
     def __init__(
-        self, fn: Callable[..., Tensor] | None = None, time_dependent: bool = False
+        self,
+        fn: Callable[..., Tensor] | None = None,
+        time_dependent: bool = False,
+        ndim: int | None = None,
     ) -> None:
         super().__init__()
         if fn is None and type(self).forward is Constraint.forward:
             raise TypeError("Pass a function, as in `Constraint(fn)`, or override `forward`.")
         if fn is not None and not callable(fn):
             raise TypeError(f"A constraint must be a function of y, but got {type(fn).__name__}.")
+        if ndim is not None:
+            if not isinstance(ndim, int) or ndim < 1:
+                raise ValueError(f"`ndim` must be a whole number, 1 or more, but is {ndim!r}.")
+            self.ndim = ndim
         self.fn = fn
         if time_dependent or getattr(fn, "time_dependent", False):
             self.time_dependent = True
@@ -45,7 +56,7 @@ class Constraint(nn.Module):
         return self.fn(*args, **kwargs)
 
     def jacobian(self, y: Tensor, t: Time = None) -> Tensor:
-        """∂f/∂y, of shape `(..., p, n)`. For complex y it is ∂f/∂Re y + i ∂f/∂Im y."""
+        """∂f/∂y, of shape `(..., p, *shape)`. For complex y it is ∂f/∂Re y + i ∂f/∂Im y."""
         return Points(self, y, t).jacobian()
 
     def tangent(self, y: Tensor, v: Tensor, t: Time = None) -> Tensor:
@@ -68,6 +79,28 @@ class Constraint(nn.Module):
         """
         return Points(self, y, t).distance()
 
+    def divergence(
+        self,
+        field: Callable[[Tensor], Tensor],
+        y: Tensor,
+        probes: int | Tensor | None = None,
+        t: Time = None,
+    ) -> Tensor:
+        """The divergence on the manifold of the tangent part of `field`, tr(P·D(P·field)).
+
+        Args:
+            field: A function of `y` with the shape of `y`, which treats each path on its own.
+            y: Points of the manifold, `(batch, *shape)`, as for a solve.
+            probes: Without it the trace is exact, at one backward pass for each coordinate. A
+                number of random probes, or a tensor `(count, batch, *shape)` of probes with mean 0
+                and variance 1, gives Hutchinson's estimate at one pass for each.
+            t: The time, for a moving constraint.
+
+        Returns:
+            A differentiable tensor of shape `(batch,)`.
+        """
+        return Points(self, y, t, whole=True).divergence(field, probes)
+
     def on(self, indices: Iterable[int] | slice) -> "Constraint":
         """This constraint on `y[..., indices]` alone. `indices` is a list, a range or a slice."""
         return _combinations().OnCoordinates(self, indices)
@@ -78,6 +111,10 @@ class Constraint(nn.Module):
 
     def __rand__(self, other: Callable[..., Tensor]) -> "Constraint":
         return as_constraint(other) & self
+
+    def _axes(self, shape: tuple[int, ...]) -> int:
+        """How many trailing axes of `shape` make one state."""
+        return self.ndim
 
     def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
         """The solver's view of this constraint. Built-ins and combinations have their own."""

@@ -1,6 +1,7 @@
 """What a solve learns about its constraint before the first step, and what it refuses."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -10,21 +11,27 @@ from torch import Tensor
 
 from .calculus import irregular_like, record
 from .level_set import LevelSet
-from .linearization import RowPlan, dependence_threshold, independent_rows, row_scales
+from .linearization import RowPlan
+from .redundancy import plan_redundant_rows
 
 _PROBE_PATHS = 7
 
 
 def probe_batch(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
     """A few rows of `y` if `function` takes them. With per-path tensors it needs them all."""
-    few = y[:: max(1, len(y) // _PROBE_PATHS)][:_PROBE_PATHS]
-    if len(few) < len(y):
-        try:
-            if len(function(few)) == len(few):
+    return y[probe_rows(lambda rows: function(y[rows]), len(y))]
+
+
+def probe_rows(evaluate: Callable[[slice], Tensor], paths: int) -> slice:
+    """A few of the `paths` rows if `evaluate` works on them alone, and otherwise all."""
+    if paths > _PROBE_PATHS:
+        stride = paths // _PROBE_PATHS
+        few = slice(0, stride * _PROBE_PATHS, stride)
+        # A fault of the function's own shows again on the whole batch.
+        with suppress(Exception):
+            if len(evaluate(few)) == _PROBE_PATHS:
                 return few
-        except Exception:  # A fault of the function's own shows again on the whole batch.
-            pass
-    return y
+    return slice(None)
 
 
 def nudge(y: Tensor, size: float) -> Tensor:
@@ -36,19 +43,25 @@ def nudge(y: Tensor, size: float) -> Tensor:
 
 
 @torch.no_grad()
-def inspect_level_set(level_set: LevelSet, t: Tensor, y: Tensor, span: float | Tensor) -> RowPlan:
-    """Check that autograd sees the whole constraint near `y`, and plan for its rows."""
+def inspect_level_set(
+    level_set: LevelSet, t: Tensor, y: Tensor, span: float | Tensor, checked: bool
+) -> RowPlan:
+    """Plan for the rows. Unless it is `checked`, check that autograd sees all of f near `y`."""
     plan = level_set.plan(t, y, RowPlan())
-    here, nearby = level_set.linearize(t, y, plan), y + nudge(y, 1e-3)
-    _check_state_derivative(level_set, t, nearby, plan)
-    if level_set.moves:
-        _check_time_derivative(level_set, t + 0.382 * span, nearby, span)
+    here = level_set.linearize(t, y, plan)
+    if not (checked or level_set.is_ours):
+        nearby = y + nudge(y, 1e-3)
+        _check_state_derivative(level_set, t, nearby, plan)
+        if level_set.moves:
+            _check_time_derivative(level_set, t + 0.382 * span, nearby, span)
 
-    lengths = here.sensitivity(torch.ones_like(y))
+    shortest, longest = map(float, here.sensitivity(torch.ones_like(y)).aminmax())
     safe = torch.finfo(y.dtype).max ** (1 / 8)
-    plan = replace(plan, rescale=not bool(((lengths < safe) & (lengths > 1 / safe)).all()))
+    plan = replace(plan, rescale=not (1 / safe < shortest and longest < safe))
     if here.has_dependent_rows():
-        plan = _plan_redundant_rows(level_set, t, y, nearby, plan)
+        plan = level_set.plan(t, y, replace(plan, rank=0))
+        others = y + nudge(y, 1e-3), y + nudge(y, 0.3)
+        plan = plan_redundant_rows(partial(level_set.linearize, t), y, others, plan)
     return plan
 
 
@@ -72,15 +85,24 @@ def autograd_misses_part(function: Callable[[Tensor], Tensor], y: Tensor) -> boo
 
 def time_derivative(level_set: LevelSet, t: Tensor, y: Tensor) -> Tensor | None:
     """∂f/∂t of shape (batch, p), or None where f does not depend on t."""
-    return record(lambda time: (level_set.value(time, y),), t).jvp(torch.ones_like(t))
+    # A new name for `t` keeps out of the derivative what `y` owes to it.
+    return record(lambda time: (level_set.value(time, y),), t.view_as(t)).jvp(torch.ones_like(t))
 
 
 def _check_state_derivative(level_set: LevelSet, t: Tensor, y: Tensor, plan: RowPlan) -> None:
     if "jacobian" not in level_set.overridden and couples_paths(partial(level_set.value, t), y):
+        cure = (
+            "Never reduce over the batch (write `.sum(-1)`, `.norm(dim=-1)`), and put batch "
+            "normalisation in eval mode."
+        )
+        if level_set.value(t, y).shape[1] % len(y) == 0:
+            column = "`t`, which holds one time for each path" if t.dim() else "a column"
+            cure += (
+                f" A value of shape (batch,) that meets {column}, of shape (batch, 1), gives "
+                "(batch, batch): reduce with `keepdim=True`."
+            )
         raise ValueError(
-            "The constraint couples paths: one path's value depends on the others. Reduce over "
-            "the last dimension only (`.sum(-1)`, `.norm(dim=-1)`), and put batch normalisation "
-            "in eval mode."
+            f"The constraint couples paths: one path's value depends on the others. {cure}"
         )
     here, direction = level_set.linearize(t, y, plan), nudge(y, 1.0)
     if _contradicts(
@@ -91,7 +113,7 @@ def _check_state_derivative(level_set: LevelSet, t: Tensor, y: Tensor, plan: Row
         raise ValueError(
             "The constraint's Jacobian disagrees with its finite differences. Either a part of "
             "it is detached from autograd (NumPy, `.detach()`, `.item()`, `torch.no_grad()`), or "
-            "a closed-form `jacobian` does not match `forward`."
+            "a closed form (your `jacobian`, or a built-in's own) does not match `forward`."
         )
 
 
@@ -123,26 +145,3 @@ def _contradicts(slope: Tensor, along: Callable[[float], Tensor], scale: Tensor)
         steady |= (a != 0) & ((a - b).abs() < 0.05 * (a - slope).abs())
     # A kink or rounding can mislead one path, but not most of them.
     return bool(((steady & ~confirmed).to(slope.dtype).mean(0) > 0.5).any())
-
-
-def _plan_redundant_rows(
-    level_set: LevelSet, t: Tensor, y: Tensor, nearby: Tensor, plan: RowPlan
-) -> RowPlan:
-    """Fix the rank on the manifold. Off it, where midpoints lie, the rank can be higher."""
-
-    def gram_at(points: Tensor) -> Tensor:
-        rows = level_set.jacobian(t, points)[1]
-        rows = rows / row_scales(rows)
-        rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(1)
-        return rows @ rows.mT
-
-    gram = gram_at(y)
-    chosen = independent_rows(gram, torch.ones_like(gram[:, 0]), min(gram.shape[1], y.shape[1]))
-    rank = int(chosen.sum(1).max())
-    if rank in (0, gram.shape[1]):
-        return plan  # Not redundancy but a singular start, which the first step reports.
-    # A row that repeats an earlier one everywhere, as in XᵀX − I, can be dropped for good.
-    cosines = torch.cat([gram, gram_at(nearby), gram_at(y + nudge(y, 0.3))]).square()
-    repeats = (cosines > 1 - dependence_threshold(y.dtype)).all(0).tril(-1).any(1)
-    keep = tuple((~repeats).nonzero().flatten().tolist())
-    return replace(plan, keep=keep) if len(keep) == rank else replace(plan, rank=rank)

@@ -1,5 +1,7 @@
 """A constraint as the solver sees it: f(t, y) = 0 on real, flat states."""
 
+import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..torch_internals import transforms_are_active
 from .jacobian import DETACHED, dense_jacobian, linearize_function, plan_function
 from .linearization import Linearization, RowPlan, dense_linearization
 from .states import Layout
+from .structure import Blocks
 
 
 class LevelSet:
@@ -21,6 +25,12 @@ class LevelSet:
 
     # A closed form for the limit of Newton's steps, where there is one.
     approach: Callable[[Tensor], Tensor] | None = None
+    # Whether a step could land on a part of f = 0 that is not connected with its start.
+    has_sheets = True
+    # Whether no code of the user's is involved, so that its derivatives need no check.
+    is_ours = False
+    # Whether the user's function changes its argument in place. Until that is known it gets a copy.
+    _writes: bool | None = None
 
     def __init__(self, source: Any, layout: Layout) -> None:
         self.source, self.layout = source, layout
@@ -34,7 +44,12 @@ class LevelSet:
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
         times = (self.layout.time(t),) if self.moves and t is not None else ()
-        return _checked_columns(self._call(*times, self.layout.restore(y)), y)
+        state = self.layout.restore(y if self._writes is False else y.clone())
+        if self._writes is not None or not _counts_writes(state):
+            return _checked_columns(self._call(*times, state), state)
+        version, value = state._version, self._call(*times, state)
+        self._writes = state._version != version
+        return _checked_columns(value, state)
 
     def derive(self, t: Tensor | None, y: Tensor) -> tuple[Tensor, Tensor]:
         """f and its Jacobian (batch, p, n), without the user's `jacobian`, which may call this."""
@@ -45,33 +60,53 @@ class LevelSet:
         if "jacobian" not in self.overridden:
             return self.derive(t, y)
         value, rows = self.value(t, y), self.call_override("jacobian", t, y)
-        expected = (len(y), value.shape[1], y.shape[1])
-        rows = rows[:, None] if rows.dim() == 2 else rows
-        if rows.shape != expected:
+        expected = (len(y), value.shape[1], *self.layout.shape)
+        if (
+            rows.shape[:1] != y.shape[:1]
+            or rows.shape[-1] != expected[-1]
+            or rows.numel() != math.prod(expected)
+        ):
             raise ValueError(
-                f"`jacobian` must return shape (batch, p, n) = {expected}, but returned "
+                f"`jacobian` must return shape (batch, p, *shape) = {expected}, but returned "
                 f"{tuple(rows.shape)}."
             )
-        return value, rows.to(y.dtype)
+        return value, rows.reshape(*value.shape, y.shape[1]).to(y.dtype)
 
     def plan(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> RowPlan:
         """`plan`, with the structure that `linearize` may rely on throughout a solve."""
-        if "jacobian" in self.overridden:
-            return plan
-        return plan_function(self.value, t, y, plan)
+        return plan_function(self.value, t, y, plan) if self.has_autograd else plan
+
+    @property
+    def has_autograd(self) -> bool:
+        """A user who writes `jacobian` may hide `forward` from autograd."""
+        return "jacobian" not in self.overridden
 
     def linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
+        if plan.pattern is not None:
+            return linearize_function(partial(self.value, t), y, plan)
         if plan.redundant or "jacobian" in self.overridden:
             return dense_linearization(*self.jacobian(t, y), plan)
         return self._linearize(t, y, plan)
+
+    def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
+        """The independent blocks of the `count` rows, if they are known to form several."""
+        return None if plan.pattern is None else plan.pattern.blocks
 
     def choose_component(self, y: Tensor) -> Tensor:
         """Move points that are nearest to an excluded component of f = 0; `y` itself if none is."""
         return y
 
+    def exclusion(self, y: Tensor) -> str | None:
+        """Why some of the points `y` belong to an excluded component, if they do."""
+        return None
+
     def call_override(self, name: str, t: Tensor | None, *states: Tensor) -> Tensor:
-        method = getattr(self.source, name)
-        return method(*states, t=t) if self.moves else method(*states)
+        """The user's closed form `name`. It gets copies, which it may change in place."""
+        time = {"t": self.layout.time(t)} if self.moves and t is not None else {}
+        result = getattr(self.source, name)(
+            *(self.layout.restore(x.clone()) for x in states), **time
+        )
+        return result if name == "jacobian" else self.layout.flatten(result)
 
     def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
         return linearize_function(partial(self.value, t), y, plan)
@@ -80,7 +115,7 @@ class LevelSet:
         try:
             value = self.source(*args)
         except TypeError as error:
-            if self.moves or "missing 1 required positional" not in str(error):
+            if self.moves or not _takes_time(getattr(self.source, "fn", None) or self.source):
                 raise
             raise ValueError(
                 f"A constraint is called as f(y) ({error}). For f(t, y), write "
@@ -96,7 +131,7 @@ class LevelSet:
             raise ValueError(
                 f"The constraint returned {type(value).__name__}, not a tensor. {cure}"
             )
-        return value.flatten(1) if value.dim() > 2 and len(self.layout.shape) > 1 else value
+        return value
 
 
 def first_order_distance(here: Linearization, among: Tensor) -> float:
@@ -105,20 +140,35 @@ def first_order_distance(here: Linearization, among: Tensor) -> float:
     return float(lengths.nan_to_num(torch.inf, torch.inf).max())
 
 
+def _counts_writes(x: Tensor) -> bool:
+    return not (torch.compiler.is_compiling() or transforms_are_active() or x.is_inference())
+
+
+def _takes_time(function: Any) -> bool:
+    """Whether it needs two arguments, so that a `TypeError` did not come from its body."""
+    try:
+        required = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in required) == 2
+
+
 def _checked_columns(value: Tensor, y: Tensor) -> Tensor:
-    if value.dim() not in (1, 2) or value.shape[0] != y.shape[0]:
+    if value.shape[:1] != y.shape[:1]:
         raise ValueError(
-            f"The constraint must return shape (batch,) or (batch, p), but for y of shape "
-            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Reduce over the last "
-            "dimension only, as in `.sum(-1)`; join several constraints with "
-            "`torch.stack([...], dim=-1)`; flatten a matrix with `.flatten(1)`."
+            f"The constraint must return shape (batch,) or (batch, ...), but for y of shape "
+            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Never reduce over the batch: "
+            "write `.sum(-1)`, not `.sum()`. Join several constraints with "
+            "`torch.stack([...], dim=-1)`."
         )
-    if value.dtype != y.dtype:
+    if value.dtype != y.dtype or value.is_complex():
         if not value.is_floating_point():
             raise ValueError(
                 f"The constraint must return real numbers that are zero on the manifold, "
                 f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
                 "`.abs()` of complex values."
             )
-        value = value.to(y.dtype)
-    return value.unsqueeze(1) if value.dim() == 1 else value
+        value = value.to(y.real.dtype)
+    return (
+        value if value.dim() == 2 else value.unsqueeze(1) if value.dim() == 1 else value.flatten(1)
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +12,15 @@ from torch import Tensor
 from ..errors import list_indices
 from .calculus import irregular_like
 from .constraint import Constraint
-from .inspection import inspect_level_set, probe_batch, time_derivative
+from .diagnosis import cause_of_failure, fault_of_function
+from .inspection import inspect_level_set, probe_rows, time_derivative
 from .level_set import LevelSet, first_order_distance
 from .linearization import Linearization, RowPlan
 from .projection import default_tolerance, project_after_step, project_from_afar
+from .settings import full_precision
+from .sheets import Departure, SheetCheck
 from .states import Layout
+from .structure import Blocks
 from .substitution import with_derivatives_of
 
 # Starting points this near, relative to their size, are float32 data or rounded decimals.
@@ -27,7 +32,12 @@ _MANY_PATHS = 4096
 
 @dataclass(frozen=True)
 class Manifold:
-    """States are real, of shape (batch, n). `count` is the number of constraints."""
+    """States are real, of shape (batch, n). `count` is the number of constraints.
+
+    `learns` is set if the constraint was seen to use a tensor that needs a gradient. `departure`
+    is there if steps are checked for jumps to another sheet, and `blocks` if the Jacobian is
+    known to fall into independent blocks.
+    """
 
     level_set: LevelSet
     count: int
@@ -35,6 +45,8 @@ class Manifold:
     iterations: int | None
     tol: float
     learns: bool = False
+    departure: Departure | None = None
+    blocks: Blocks | None = None
 
     @property
     def source(self) -> Constraint:
@@ -43,17 +55,30 @@ class Manifold:
 
     def value(self, t: Tensor, y: Tensor) -> Tensor:
         """f, of shape (batch, count)."""
-        return self.level_set.value(t, y)
+        with full_precision(y):
+            return self.level_set.value(t, y)
 
     def distance(self, t: Tensor, y: Tensor, among: Tensor) -> float:
         """The largest first-order distance from the manifold of the paths marked in `among`."""
         return first_order_distance(self.linearize(t, y), among)
 
+    def cause_of_failure(self, t: Tensor, y: Tensor, origin: Tensor, among: Tensor) -> str | None:
+        """Why `normal` failed for the paths `among`, unless curvature alone explains it."""
+        with full_precision(y):
+            return cause_of_failure(self, t, y, origin, among) if self.count else None
+
     @property
     def settings(self) -> Hashable:
         """All that shapes the projections, apart from the user's functions."""
         forms = self.level_set.moves, self.level_set.overridden, self.level_set.approach is None
-        return self.plan, self.iterations, self.tol, self.level_set.layout, *forms
+        return (
+            self.plan,
+            self.iterations,
+            self.tol,
+            self.level_set.layout,
+            self.departure is None,
+            *forms,
+        )
 
     def derived(self, t: Tensor, y: Tensor) -> list[Tensor]:
         """One of each derivative and override that the projections take of the constraint."""
@@ -68,16 +93,28 @@ class Manifold:
 
     def projector(self, t: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
         """v ↦ P v at `y`."""
+        with full_precision(y):
+            project = self._projector(t, y)
+
+        def precisely(v: Tensor) -> Tensor:
+            with full_precision(v):
+                return project(v)
+
+        return precisely
+
+    def _projector(self, t: Tensor, y: Tensor, steps: bool = False) -> Callable[[Tensor], Tensor]:
         if "tangent" in self.level_set.overridden:
             return partial(self.level_set.call_override, "tangent", t, y)
-        return self.linearize(t, y).tangent
+        here = self.linearize(t, y)
+        if steps and self.departure is not None:
+            self.departure.note(y, here)
+        return here.tangent
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
         """P·(drift·dt + noise), plus the −J⁺(∂f/∂t)·dt that a moving manifold carries `y`."""
-        move = self.projector(t, y)(torch.addcmul(noise, drift, dt))
-        if self.level_set.moves:
-            rate = time_derivative(self.level_set, t, y)
-            if rate is not None:
+        with full_precision(y):
+            move = self._projector(t, y, steps=True)(torch.addcmul(noise, drift, dt))
+            if self.level_set.moves and (rate := time_derivative(self.level_set, t, y)) is not None:
                 move = move - self.linearize(t, y).solve(rate * dt)
         return move
 
@@ -94,10 +131,16 @@ class Manifold:
         newton_steps: Callable[..., Tensor] = newton_steps,
     ) -> Tensor:
         """Project `y`, which a step has carried from `origin`. NaN marks failure."""
-        if self.iterations is not None:
-            return newton_steps(self, t, y, self.iterations)
-        approach = self._closed_form(t) or partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
-        return project_after_step(partial(self.linearize, t), approach, y, origin, self.tol)
+        with full_precision(y):
+            if self.iterations is not None:
+                return newton_steps(self, t, y, self.iterations)
+            linearize, sheets = partial(self.linearize, t), None
+            if self.departure is not None:
+                outward = self.departure.take(origin, linearize)
+                sheets = SheetCheck(partial(self.value, t), linearize, origin, outward)
+            unchecked = partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
+            approach = self._closed_form(t) or unchecked
+            return project_after_step(linearize, approach, y, origin, self.tol, sheets)
 
     def _closed_form(self, t: Tensor) -> Callable[[Tensor], Tensor] | None:
         if "project" in self.level_set.overridden:
@@ -109,24 +152,24 @@ class Manifold:
 
         A point at the origin has no size to round against, so `step_length()` stands in for it.
         """
-        if len(y) > _MANY_PATHS and self._is_one_exact_point(t, y):
-            return y
-        return self._start(t, y, step_length)
+        with full_precision(y):
+            if len(y) > _MANY_PATHS and self._is_one_exact_point(t, y):
+                return y
+            return self._start(t, y, step_length)
 
     def _is_one_exact_point(self, t: Tensor, y: Tensor) -> bool:
         """Large ensembles mostly start from one point, and then a few rows can vouch for all."""
-        if y.requires_grad or not torch.equal(y[1:], y[:-1]):
+        if y.requires_grad or (t.dim() and self.level_set.moves) or not torch.equal(y[1:], y[:-1]):
             return False
-        few = probe_batch(partial(self.value, t), y)
+        few = y[probe_rows(lambda rows: self.value(t, y[rows]), len(y))]
         with suppress(ValueError):
             return self._start(t, few, lambda: few[:, :1] * 0) is few
         return False
 
     def _start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
-        if self.level_set.choose_component(y) is not y:
+        if reason := self.level_set.exclusion(y):
             raise ValueError(
-                "`y0` is not on the manifold: it holds a reflection (determinant -1), not a "
-                "rotation. Use `constraint.project(y0)`."
+                f"`y0` is not on the manifold: {reason}. Use `constraint.project(y0)`."
             )
         here, tol = self.linearize(t, y), default_tolerance(y.dtype)
         with torch.no_grad():
@@ -138,7 +181,7 @@ class Manifold:
             projected = self.newton_steps(t, y - here.newton_step(), 1)
         else:
             with torch.no_grad():
-                self._refuse_distant(here, y, step_length)
+                self._refuse_distant(t, here, y, step_length)
             projected = project_from_afar(partial(self.linearize, t), y, tol)
         singular = ~projected.isfinite().all(1)
         if singular.any():
@@ -151,7 +194,7 @@ class Manifold:
         return torch.where(exact, with_derivatives_of(projected, y), projected)
 
     def _refuse_distant(
-        self, here: Linearization, y: Tensor, step_length: Callable[[], Tensor]
+        self, t: Tensor, here: Linearization, y: Tensor, step_length: Callable[[], Tensor]
     ) -> None:
         def beyond(size: Tensor) -> Tensor:
             slack = here.sensitivity(_START_TOLERANCE * size.expand_as(y))
@@ -163,6 +206,8 @@ class Manifold:
             far = far & beyond(step_length())
         if far.any():
             indices = far.nonzero().flatten().tolist()
+            if fault := fault_of_function(self, t, y, far):
+                raise ValueError(f"`y0` is no start, in rows {list_indices(indices)}: {fault}.")
             raise ValueError(
                 f"`y0` is not on the manifold: {len(indices)} of {len(y)} points, in rows "
                 f"{list_indices(indices)}, are up to {first_order_distance(here, far):.3g} away. "
@@ -179,12 +224,33 @@ def build_manifold(
     span: float | Tensor,
     iterations: int | None,
     tol: float | None,
+    checked: bool = False,
 ) -> Manifold:
-    """Check the user's `constraint` near the flat real states `y`, and plan its projections."""
+    """Check the user's `constraint` near the flat real states `y`, and plan its projections.
+
+    `checked` skips what could only raise an error, for a constraint that has passed before.
+    """
     level_set, y = constraint._level_set(layout, y.device), y.detach()
-    few = y if t0.dim() else probe_batch(partial(level_set.value, t0), y)
-    value = level_set.value(t0, few)
-    count = value.shape[1]
-    plan = inspect_level_set(level_set, t0, few, span) if count else RowPlan()
+
+    def part(x: Any, rows: slice) -> Any:
+        return x[rows] if isinstance(x, Tensor) and x.dim() else x
+
+    def evaluate(rows: slice) -> Tensor:
+        values.append(level_set.value(part(t0, rows), y[rows]))
+        return values[-1]
+
+    values: list[Tensor] = []
+    with full_precision(y):
+        if (rows := probe_rows(evaluate, len(y))) == slice(None):
+            value = level_set.value(t0, y)
+        else:
+            value, t0, y, span = values[0], part(t0, rows), y[rows], part(span, rows)
+        count = value.shape[1]
+        plan = inspect_level_set(level_set, t0, y, span, checked) if count else RowPlan()
     tol = max(tol or 0, default_tolerance(y.dtype))
-    return Manifold(level_set, count, plan, iterations, tol, value.requires_grad)
+    # Of redundant rows only some are raised by a move, so a turned normal cannot be told.
+    checks_sheets = count and level_set.has_sheets and iterations is None and not plan.redundant
+    departure = Departure() if checks_sheets else None
+    blocks = level_set.blocks(plan, count)
+    blocks = blocks and blocks.on(y.device)
+    return Manifold(level_set, count, plan, iterations, tol, value.requires_grad, departure, blocks)

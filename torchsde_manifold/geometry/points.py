@@ -1,63 +1,96 @@
 """What the public methods of `Constraint` compute, for points with any leading axes."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..errors import ProjectionError, list_indices
+from ..torch_internals import transforms_are_active, unwrapped
+from .calculus import one_hot_like, record
 from .level_set import LevelSet, first_order_distance
-from .linearization import Linearization, RowPlan
+from .linearization import Linearization, RowPlan, dot
 from .projection import default_tolerance, project_from_afar
+from .settings import full_precision
 from .states import Layout, check_dtype
 
 Time = Tensor | float | None
 
 
-class Points:
-    """The user's points `y`, as the rows `flat` of one real matrix."""
+def _precisely(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    @wraps(method)
+    def run(self: "Points", *args: Any) -> Tensor:
+        with _modes(self.flat):
+            return method(self, *args)
 
-    def __init__(self, constraint: Any, y: Tensor, t: Time) -> None:
+    return run
+
+
+class Points:
+    """The user's points `y`, as the rows `flat` of one real matrix.
+
+    Args:
+        whole: Whether all axes but the first make one state, as in a solve.
+    """
+
+    def __init__(self, constraint: Any, y: Tensor, t: Time, whole: bool = False) -> None:
         check_dtype(y, "y")
         if constraint.time_dependent and t is None:
             raise ValueError("This constraint depends on time: pass `t=`.")
-        self.leading, self.layout = y.shape[:-1], Layout(tuple(y.shape[-1:]), y.is_complex())
+        if not y.dim() or y.dim() < (axes := constraint._axes(tuple(y.shape))):
+            raise ValueError(f"`y` has shape {tuple(y.shape)}, which is too few axes for a state.")
+        first = min(y.dim() - axes, 1) if whole else y.dim() - axes
+        self.leading = y.shape[:first]
+        self.layout = Layout(tuple(y.shape[first:]), y.is_complex(), (-1, *self.leading[1:]))
         self.level_set: LevelSet = constraint._level_set(self.layout, y.device)
         self.flat = self._flatten(y)
-        self.t = None if t is None else torch.as_tensor(t, dtype=self.flat.dtype, device=y.device)
+        self.t = self._times(t, y.dim()) if constraint.time_dependent else None
 
+    @_precisely
     def value(self) -> Tensor:
         return self._unflatten(self.level_set.value(self.t, self.flat))
 
+    @_precisely
     def jacobian(self) -> Tensor:
         return self._restore(self.level_set.derive(self.t, self.flat)[1])
 
+    @_precisely
     def tangent(self, v: Tensor) -> Tensor:
         return self._restore(self._linearize(self.flat).tangent(self._flatten(v)))
 
+    @_precisely
     def project(self) -> Tensor:
         projected = self._land()
         failed = ~projected.isfinite().all(1)
         if failed.any():
+            if transforms_are_active():  # Rows and distances are hidden under `vmap`.
+                raise ProjectionError("Could not project some points. Start nearer the manifold.")
             indices = failed.nonzero().flatten().tolist()
+            here = self._linearize(self.flat)
             cause = (
-                "a singular point, where the constraint's gradient vanishes, or an empty manifold"
-                if self.flat[failed].isfinite().all()
-                else "NaN or infinity in the points"
+                "NaN or infinity in the points"
+                if not self.flat[failed].isfinite().all()
+                else "a constraint that is NaN or infinite at these points"
+                if not here.value[failed].isfinite().all()
+                else "a singular point, where the gradient vanishes, or an empty manifold"
             )
-            distance = first_order_distance(self._linearize(self.flat), failed)
+            distance = first_order_distance(here, failed)
             raise ProjectionError(
                 f"Could not project {len(indices)} of {len(failed)} points, at indices "
                 f"{list_indices(indices)}; the worst distance is about {distance:.3g}. Likely "
                 f"cause: {cause}. Start from other points, nearer the manifold.",
-                None if self.t is None else float(self.t),
+                None if self.t is None or self.t.numel() > 1 else float(self.t),
                 indices,
                 distance,
                 cause,
             )
         return self._restore(projected)
 
+    @_precisely
     def distance(self) -> Tensor:
         gap = self.flat - self._land()
         # Squares of very small or very large lengths would leave the range of float32.
@@ -66,17 +99,66 @@ class Points:
         failed = distance.isnan() & self.flat.isfinite().all(1)
         return self._unflatten(distance.masked_fill(failed, torch.inf))
 
+    @_precisely
+    def divergence(self, field: Callable[[Tensor], Tensor], probes: int | Tensor | None) -> Tensor:
+        def projected(flat: Tensor) -> tuple[Tensor]:
+            value = field(y := self._restore(flat.clone()))
+            if not isinstance(value, Tensor) or value.shape != y.shape:
+                got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+                raise ValueError(f"`field` must return y's shape {tuple(y.shape)}, but gave {got}.")
+            return (self._projector(flat)(self._flatten(value.to(y.dtype))),)
+
+        project, seeds = self._projector(self.flat), self._seeds(probes)
+        tape, total = record(projected, self.flat), torch.zeros_like(self.flat[:, :1])
+        for seed in seeds:
+            # The normal part of a probe would add nothing to the mean, but add to the variance.
+            direction = project(seed)
+            if (row := tape.vjp(direction)) is not None:
+                total = total + dot(row, direction)
+        count = 1 if probes is None else probes if isinstance(probes, int) else len(probes)
+        return self._unflatten(total.squeeze(1) / count)
+
+    def _seeds(self, probes: int | Tensor | None) -> Iterator[Tensor]:
+        flat, shape = self.flat, (*self.leading, *self.layout.shape)
+        if probes is None:
+            return (one_hot_like(flat, column) for column in range(flat.shape[1]))
+        if isinstance(probes, Tensor) and probes.shape[1:] == shape and len(probes):
+            dtype = flat.dtype.to_complex() if self.layout.is_complex else flat.dtype
+            if probes.is_complex() == self.layout.is_complex:
+                return (self._flatten(probe) for probe in probes.to(dtype))
+        if isinstance(probes, int) and probes > 0:
+            return (2 * torch.randint_like(flat, 2) - 1 for _ in range(probes))
+        raise ValueError(
+            f"`probes` must be a positive whole number, or a tensor of shape (count, *{shape}) "
+            "that is real or complex as `y` is."
+        )
+
+    def _projector(self, y: Tensor) -> Callable[[Tensor], Tensor]:
+        if "tangent" in self.level_set.overridden:
+            return partial(self.level_set.call_override, "tangent", self.t, y)
+        return self._linearize(y).tangent
+
+    def _times(self, t: Any, axes: int) -> Tensor:
+        """One time, or one for each row: a column if the user's times broadcast against `y`."""
+        t = torch.as_tensor(t, dtype=self.flat.dtype, device=self.flat.device)
+        if t.dim() == axes > 1:
+            return t.expand(self.leading + (1,) * len(self.layout.shape)).reshape(-1, 1)
+        return t.expand(self.leading).flatten() if t.dim() and len(self.leading) > 1 else t
+
     @cached_property
     def _plan(self) -> RowPlan:
         return self.level_set.plan(self.t, self.flat, RowPlan())
+
+    @cached_property
+    def _pivoting_plan(self) -> RowPlan:
+        return self.level_set.plan(self.t, self.flat, RowPlan(rank=self.layout.size))
 
     def _linearize(self, y: Tensor) -> Linearization:
         """The points may be anywhere, so look for redundant rows at these very points."""
         attempt = self.level_set.linearize(self.t, y, self._plan)
         if not attempt.has_dependent_rows():
             return attempt
-        plan = RowPlan(rank=min(attempt.value.shape[1], y.shape[1]))
-        return self.level_set.linearize(self.t, y, plan)
+        return self.level_set.linearize(self.t, y, self._pivoting_plan)
 
     def _land(self) -> Tensor:
         start, approach = self.level_set.choose_component(self.flat), self.level_set.approach
@@ -91,3 +173,24 @@ class Points:
 
     def _restore(self, rows: Tensor) -> Tensor:
         return self._unflatten(self.layout.restore(rows))
+
+
+@contextmanager
+def _modes(y: Tensor) -> Iterator[None]:
+    """The state's own precision, and loops that `vmap` can run."""
+    with full_precision(y), ExitStack() as stack:
+        device = y.device.type
+        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        if not torch.compiler.is_compiling() and transforms_are_active():
+            stack.enter_context(_AcrossVmap())
+        yield
+
+
+class _AcrossVmap(TorchFunctionMode):
+    """Lets `if mask.any()` see the points that `vmap` hides, as it sees the others of a batch."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.any, Tensor.all) and len(args) == 1 and not kwargs:
+            args = (unwrapped(args[0]),)
+        return func(*args, **(kwargs or {}))

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from ..compiler import State, iterate, spreads_nan_gradients
+from .calculus import is_transformed
 from .linearization import Linearization, dot
+from .sheets import SheetCheck
 from .substitution import with_derivatives_of
 
 Linearize = Callable[[Tensor], Linearization]
@@ -34,6 +36,7 @@ def project_after_step(
     y: Tensor,
     origin: Tensor,
     tol: float,
+    sheets: SheetCheck | None = None,
 ) -> Tensor:
     """Project `y`, which a step has carried from `origin` on the manifold. NaN marks failure.
 
@@ -43,40 +46,44 @@ def project_after_step(
     reach = _squared_length(move)
     # `origin` lies on the manifold, so a projection much longer than the step has overshot.
     longest = 4 * reach
+    has_repeated = False
 
-    def newton(point: Tensor, arrived: Callable[[Linearization], Tensor], slack: Tensor) -> State:
-        here = linearize(point)
-        met = arrived(here).all(1, keepdim=True)
+    def newton(point: Tensor, here: Linearization, met: Tensor, slack: Tensor) -> State:
         point = point - here.newton_step()
-        return ~(met & (_squared_length(point.detach() - start) <= slack)), point
+        near_enough = _squared_length(point.detach() - start) <= slack
+        return ~(met.all(1, keepdim=True) & near_enough), point
 
     @cache
-    def allowing_for_rounding() -> tuple[Callable[[Linearization], Tensor], Tensor]:
+    def allowing_for_rounding() -> State:
         """A point near the origin still bears the rounding of the step that led there."""
         sizes = tol * (start.abs() + move.abs())
-        slack = _squared_length(sizes) + longest
-        return lambda here: here.value.abs() <= here.sensitivity(sizes), slack
+        return sizes, _squared_length(sizes) + longest
 
     def repeat(active: Tensor, point: Tensor) -> State:
-        pending, moved = newton(point, *allowing_for_rounding())
+        nonlocal has_repeated
+        has_repeated = True
+        here, (sizes, slack) = linearize(point), allowing_for_rounding()
+        pending, moved = newton(point, here, here.value.abs() <= here.sensitivity(sizes), slack)
         return active & pending, torch.where(active, moved, point)
 
-    def run_newton(point: Tensor) -> tuple[Tensor | None, State]:
-        near = approach(point)
+    def run_newton(point: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor]:
+        here = linearize(near := approach(point))
+        # If both terms overflow, their difference is NaN, which does not pass.
+        met = here.value.abs() / tol - here.sensitivity(near.detach().abs()) <= 0
+        active, point = newton(near, here, met, longest)
+        turned = None if sheets is None else sheets.has_turned(here)
+        # One look at the device then tells that all paths have arrived and that none is suspect.
+        active = active if turned is None else active | turned
+        stuck, (point,) = iterate(active, (point,), repeat, _CHECKED_STEPS - 1)
+        return stuck, turned if has_repeated else None, point
 
-        def arrived(here: Linearization) -> Tensor:
-            # If both terms overflow, their difference is NaN, which does not pass.
-            return here.value.abs() / tol - here.sensitivity(near.detach().abs()) <= 0
-
-        active, point = newton(near, arrived, longest)
-        return iterate(active, (point,), repeat, _CHECKED_STEPS - 1)
-
-    stuck, (projected,) = run_newton(y)
-    if stuck is None:
-        return projected
-    if spreads_nan_gradients(projected):
-        _, (projected,) = run_newton(torch.where(stuck, origin, y))
-    return _damped(linearize, torch.where(stuck, y, projected), stuck, reach, tol, _DAMPED_STEPS)
+    stuck, suspects, landed = run_newton(y)
+    if stuck is not None:
+        if spreads_nan_gradients(landed):
+            landed = run_newton(torch.where(stuck, origin, y))[-1]
+        landed = _damped(linearize, torch.where(stuck, y, landed), stuck, reach, tol, _DAMPED_STEPS)
+        suspects = None if suspects is None else suspects | stuck
+    return landed if sheets is None or suspects is None else sheets.refuse(landed, suspects)
 
 
 def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
@@ -88,7 +95,7 @@ def project_from_afar(linearize: Linearize, y: Tensor, tol: float) -> Tensor:
         # On a plateau of f, rounding hides the progress of short steps. A whole one leaves it.
         restart = torch.where(lost, y - linearize(y).newton_step(), y)
         landed = _damped(linearize, restart, finite, None, tol, _DISTANT_STEPS)
-    if not landed.requires_grad:
+    if not (landed.requires_grad or is_transformed()):
         return landed
     # A point that had arrived took one step. It takes two to get its second derivative right.
     step = linearize(landed).newton_step()

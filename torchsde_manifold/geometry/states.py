@@ -11,10 +11,14 @@ _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 @dataclass(frozen=True)
 class Layout:
-    """How the user's state of one path, of `shape`, maps to real coordinates in row-major order."""
+    """How the user's state of one path, of `shape`, maps to real coordinates in row-major order.
+
+    `leading` holds the axes that were merged into the batch, for coefficients to broadcast against.
+    """
 
     shape: tuple[int, ...]
     is_complex: bool = False
+    leading: tuple[int, ...] = (-1,)
 
     @classmethod
     def of(cls, y0: Tensor) -> "Layout":
@@ -37,7 +41,7 @@ class Layout:
 
     def time(self, t: Tensor) -> Tensor:
         """Times `(batch, 1)` with as many axes as the user's states. One shared time is kept."""
-        if t.dim() == 0 or len(self.shape) == 1:
+        if t.dim() != 2 or len(self.shape) == 1:
             return t
         return t.unflatten(1, (1,) * len(self.shape))
 

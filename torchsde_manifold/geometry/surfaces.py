@@ -1,11 +1,18 @@
-"""Built-in hypersurfaces. Each coefficient may be a number, a tensor or an `nn.Parameter`."""
+"""Built-in hypersurfaces, on the last axis of a state.
+
+Each coefficient may be a number, a tensor or an `nn.Parameter`.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .built_in import BuiltIn
-from .coefficients import Coefficient, hold, require_size
+from .coefficients import Coefficient, hold, like, per_coordinate, per_copy, require_size
 from .constraint import Constraint
+from .level_set import LevelSet
+from .states import Layout
 
 
 class Unconstrained(Constraint):
@@ -31,24 +38,26 @@ class Sphere(BuiltIn):
 
     def forward(self, y: Tensor) -> Tensor:
         offset = self._offset(y)
-        squares = (offset * offset.conj()).real.sum(-1)
-        return squares - self.radius.to(squares).square()
+        squares = (offset * offset.conj()).real if y.is_complex() else offset * offset
+        return squares.sum(-1) - per_copy(self, "radius", y).square()
 
     def _offset(self, y: Tensor) -> Tensor:
-        if self.center is None:
-            return y
-        if self.center.dim():
-            require_size(self, y, self.center.shape[-1])
-        return y - self.center.to(y)
+        return y if self.center is None else y - per_coordinate(self, "center", y)
 
     def _gradient(self, y: Tensor) -> Tensor:
         return 2 * self._offset(y)
 
     def _approach(self, y: Tensor) -> Tensor:
         offset = self._offset(y)
-        ratio = self.radius.to(y) / torch.linalg.vector_norm(offset, dim=-1)
-        scaled = offset * ratio[:, None]
-        return scaled if self.center is None else scaled + self.center.to(y)
+        ratio = per_copy(self, "radius", y) / torch.linalg.vector_norm(offset, dim=-1)
+        scaled = offset * ratio[..., None]
+        return scaled if self.center is None else scaled + like(self.center, y)
+
+    def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
+        if layout.is_complex and self.center is None and type(self) is Sphere:
+            shape = (*layout.shape[:-1], 2 * layout.shape[-1])  # The same sphere, of real pairs.
+            layout = replace(layout, shape=shape, is_complex=False)
+        return super()._level_set(layout, device)
 
 
 class Quadric(BuiltIn):
@@ -57,6 +66,7 @@ class Quadric(BuiltIn):
     G: Tensor
     h: Tensor | None
     f0: Tensor
+    _has_sheets = True
 
     def __init__(
         self, G: Coefficient, h: Coefficient | None = None, f0: Coefficient = -1.0
@@ -72,13 +82,13 @@ class Quadric(BuiltIn):
 
     def forward(self, y: Tensor) -> Tensor:
         require_size(self, y, len(self.G))
-        return (self._plus_h(y @ self.G.to(y)) * y).sum(-1) + self.f0.to(y)
+        return (self._plus_h(y @ like(self.G, y)) * y).sum(-1) + per_copy(self, "f0", y)
 
     def _gradient(self, y: Tensor) -> Tensor:
-        return self._plus_h(y @ (self.G + self.G.T).to(y))
+        return self._plus_h(y @ like(self.G + self.G.T, y))
 
     def _plus_h(self, v: Tensor) -> Tensor:
-        return v if self.h is None else v + self.h.to(v)
+        return v if self.h is None else v + like(self.h, v)
 
 
 class _Revolved(BuiltIn):
@@ -99,7 +109,7 @@ class _Revolved(BuiltIn):
         return 2 * self._weighted(y)
 
     def _weighted(self, y: Tensor) -> Tensor:
-        weight = self._sign / self.c.to(y).square()
+        weight = self._sign / per_copy(self, "c", y).square()
         return torch.cat([y[..., :2], y[..., 2:] * weight[..., None]], -1)
 
 
@@ -126,12 +136,15 @@ class Catenoid(BuiltIn):
         return y[..., :2].square().sum(-1) - y[..., 2].sinh().square() - 1
 
     def _gradient(self, y: Tensor) -> Tensor:
-        z = y[:, 2:]
-        return 2 * torch.cat([y[:, :2], -z.sinh() * z.cosh()], 1)
+        z = y[..., 2:]
+        return 2 * torch.cat([y[..., :2], -z.sinh() * z.cosh()], -1)
 
 
 class PowerSurface(BuiltIn):
-    """Σ weightsᵢ·yᵢ^power = 1. A power that is not a whole number acts on |yᵢ|."""
+    """Σ weightsᵢ·yᵢ^power = 1. A power that is not a whole number acts on |yᵢ|.
+
+    The power is a fixed number, and cannot be learnt.
+    """
 
     weights: Tensor | None
 
@@ -143,20 +156,27 @@ class PowerSurface(BuiltIn):
         _hold_optional(self, "weights", weights)
 
     def forward(self, y: Tensor) -> Tensor:
-        base = y if isinstance(self.power, int) else y.abs()
-        return self._weighted(base**self.power).sum(-1) - 1
+        return self._weighted(self._raised(y, self.power)).sum(-1) - 1
+
+    @property
+    def _has_sheets(self) -> bool:  # type: ignore[override]
+        return self.weights is not None
 
     def _gradient(self, y: Tensor) -> Tensor:
-        lower = self.power - 1
-        slope = y**lower if isinstance(self.power, int) else y.sign() * y.abs() ** lower
-        return self._weighted(self.power * slope)
+        slope = self._raised(y, self.power - 1)
+        return self._weighted(
+            self.power * (slope if isinstance(self.power, int) else y.sign() * slope)
+        )
+
+    def _raised(self, y: Tensor, power: float) -> Tensor:
+        if isinstance(power, int):
+            return y**power
+        # High derivatives are infinite at zero, and autograd would multiply them by zeros.
+        zero = y == 0
+        return (y.abs().masked_fill(zero, 1) ** power).masked_fill(zero, 0)
 
     def _weighted(self, terms: Tensor) -> Tensor:
-        if self.weights is None:
-            return terms
-        if self.weights.dim():
-            require_size(self, terms, self.weights.shape[-1])
-        return terms * self.weights.to(terms)
+        return terms if self.weights is None else terms * per_coordinate(self, "weights", terms)
 
 
 class Torus(BuiltIn):
@@ -174,7 +194,7 @@ class Torus(BuiltIn):
 
     def forward(self, y: Tensor) -> Tensor:
         require_size(self, y, 3)
-        return self._from_core(y).square().sum(-1) - self.minor.to(y).square()
+        return self._from_core(y).square().sum(-1) - per_copy(self, "minor", y).square()
 
     def _gradient(self, y: Tensor) -> Tensor:
         return 2 * self._from_core(y)
@@ -182,7 +202,7 @@ class Torus(BuiltIn):
     def _from_core(self, y: Tensor) -> Tensor:
         """The offset from the nearest point of the tube's centre line."""
         flat = y[..., :2]
-        shrink = 1 - self.major.to(y) / torch.linalg.vector_norm(flat, dim=-1)
+        shrink = 1 - per_copy(self, "major", y) / torch.linalg.vector_norm(flat, dim=-1)
         return torch.cat([flat * shrink[..., None], y[..., 2:]], -1)
 
 

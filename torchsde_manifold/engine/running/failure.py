@@ -56,7 +56,8 @@ def explain(job: Job, noise: Noise, state: Tensor, step: int, failed: Tensor) ->
     indices = noise.numbers(failed.nonzero().flatten())
     ends = job.grid.clock(step, step + 1)[0, 2]
     time = float(ends[failed.cpu()][0] if job.grid.per_path else ends)
-    cause = watched.cause or _rider_fault(job, state, dw, clock, failed) or _TOO_LARGE
+    cause = watched.cause or _rider_fault(job, state, dw, clock, failed)
+    cause = cause or system.manifold.cause_of_failure(clock[2], landing, y, failed) or _TOO_LARGE
     return ProjectionError(
         f"{len(indices)} of {len(y)} paths could not be kept on the manifold at t={time:.8g}: "
         f"indices {list_indices(indices)}, worst distance {distance:.3g}. Likely cause: {cause}. "
