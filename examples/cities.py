@@ -73,6 +73,19 @@ def fit(
         schedule.step()
 
 
+def draw_maps(held_out: Tensor, samples: Tensor, model: str, picture: Path) -> None:
+    figure, panels = pyplot.subplots(
+        1, 2, figsize=(11, 3.2), layout="constrained", subplot_kw={"projection": "mollweide"}
+    )
+    titles = "Held-out cities (GeoNames)", model
+    for panel, title, points in zip(panels, titles, (held_out, samples), strict=True):
+        x, y, z = points.T.cpu()
+        panel.scatter(torch.atan2(y, x), z.clamp(-1, 1).asin(), s=2, lw=0)
+        panel.set(title=title, xticks=[], yticks=[])
+    figure.savefig(picture, dpi=110)
+    print(f"Wrote {picture}")
+
+
 def main(steps: int = 600, picture: Path = Path("cities.png")) -> dict[str, float]:
     torch.manual_seed(0)
     data, count = cities(), 4000
@@ -95,20 +108,7 @@ def main(steps: int = 600, picture: Path = Path("cities.png")) -> dict[str, floa
     for name, score in scores.items():
         print(f"Held-out energy distance, {name}: {score:.4f}")
 
-    figure, panels = pyplot.subplots(
-        1, 2, figsize=(11, 3.2), layout="constrained", subplot_kw={"projection": "mollweide"}
-    )
-    for panel, title, points in zip(
-        panels,
-        ("Held-out cities (GeoNames)", "Neural SDE"),
-        (held_out, samples["neural SDE"]),
-        strict=True,
-    ):
-        x, y, z = points.T.cpu()
-        panel.scatter(torch.atan2(y, x), z.clamp(-1, 1).asin(), s=2, lw=0)
-        panel.set(title=title, xticks=[], yticks=[])
-    figure.savefig(picture, dpi=110)
-    print(f"Wrote {picture}")
+    draw_maps(held_out, samples["neural SDE"], "Neural SDE", picture)
     return scores
 
 

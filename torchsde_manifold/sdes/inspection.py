@@ -1,5 +1,6 @@
 """What a solve checks before it relies on the derivative of a diffusion."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from ..geometry.calculus import record
 from ..geometry.inspection import autograd_misses_part, couples_paths, nudge, probe_batch
 from ..geometry.manifold import Manifold
 from .functions import Functions
@@ -27,7 +29,7 @@ def inspect_diffusion(
     """
 
     def values(points: Tensor) -> Tensor:
-        return functions.matrix(t, points).values.flatten(1)
+        return functions.drift_and_matrix(t, points)[1].values.flatten(1)
 
     few = y if t.dim() else probe_batch(values, y)
     nearby, blindspots = few + nudge(few, 1e-3), Blindspots()
@@ -35,14 +37,12 @@ def inspect_diffusion(
         raise _unknown_derivative("couples paths")
     if autograd_misses_part(values, nearby):
         raise _unknown_derivative("is partly detached from autograd")
-    if not blindspots.found or functions.autocast is not None:
-        return
     fault = None
-    devices = [] if y.device.type == "cpu" else [y.device]
-    # The pilot's paths are crude, and may go where the equation raises.
-    with suppress(Exception), torch.random.fork_rng(devices, device_type=y.device.type):
-        if torch.equal(values(few), values(few)):
-            fault = _survey(functions, t, y, manifold, duration)
+    if blindspots.found and functions.autocast is None:
+        # The pilot's paths are crude, and may go where the equation raises.
+        with suppress(Exception):
+            if _needs_survey(lambda x: functions.matrix(t, x).values, nearby):
+                fault = _survey(functions, t, y, manifold, duration)
     if fault:
         euler = " For an Itô SDE without a constraint, 'cep' needs no derivative."
         warn(
@@ -58,6 +58,13 @@ def _unknown_derivative(fault: str) -> ValueError:
         f"The diffusion {fault}, so its derivative is unknown. An Itô SDE needs that derivative, "
         "and so does 'cep'. Write the SDE in Stratonovich form and use 'cmp'."
     )
+
+
+def _needs_survey(diffusion: Callable[[Tensor], Tensor], y: Tensor) -> bool:
+    """Whether the blind spot is the diffusion's own. A random one would seem to jump everywhere."""
+    blindspots = Blindspots()
+    (values,) = record(lambda x: (blindspots.watch(diffusion, x),), y).outputs
+    return blindspots.found and torch.allclose(values, diffusion(y), equal_nan=True)
 
 
 def _survey(
