@@ -74,19 +74,18 @@ class Dependence:
         }
         try:
             reads = self._reads(g.grad_fn, g.output_nr)
-        except RecursionError:
+        except (RecursionError, AttributeError):  # Too deep, or a torch whose nodes differ.
             reads, self.is_batchable = _UNKNOWN, False
         self.is_constant = reads is None
         whole = g.shape == x.shape and self._is_whole(reads, g.shape)
         self._last: _Layer | None = reads.layer if whole else None
 
     @property
-    def is_elementwise(self) -> bool:
-        return self._last is self._state
-
-    @property
     def depth(self) -> int | None:
-        """The number of dense layers, if only they and activations lead from `x` to `g`."""
+        """The number of dense layers, if only they and activations lead from `x` to `g`.
+
+        Zero means that each entry of `g` reads its own coordinate alone.
+        """
         return None if self._last is None else len(self._layers()) - 1
 
     def jacobian_diagonal(self, like: Tensor, differentiable: bool) -> Tensor:

@@ -9,6 +9,7 @@ The first sum undoes the Itô conversion, so an Itô drift only loses half of th
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,26 +17,32 @@ from torch import Tensor
 from ..geometry.calculus import one_hot_like, record
 from ..geometry.linearization import Linearization, dense_linearization
 from ..geometry.manifold import Manifold
+from ..geometry.structure import Blocks
 from .derivatives import RecordedDiffusion, total
 from .matrices import Matrix
 
 
 class Normals:
-    """The constraint's Jacobian J at a batch of points, with rows Jₐ and Hessians Hₐ."""
+    """The constraint's Jacobian J at a batch of points, with rows Jₐ and Hessians Hₐ.
 
-    def __init__(self, manifold: Manifold, t: Tensor, y: Tensor, curved: bool) -> None:
-        def rows(x: Tensor) -> tuple[Tensor, Tensor]:
-            return manifold.level_set.jacobian(t, x)[::-1]
+    Args:
+        curved: Whether to prepare for products with the Hessians.
+        blocks: If given, one row stands for the sum of a row of each block. That suits noise which
+            treats each block on its own, and keeps the work in proportion to the size.
+    """
 
-        self._manifold, self._tape = manifold, record(rows, y) if curved else None
-        self._t, self._y = t, y
-        self.rows, self._value = self._tape.outputs if self._tape else rows(y)
+    def __init__(
+        self, manifold: Manifold, t: Tensor, y: Tensor, curved: bool, blocks: Blocks | None
+    ) -> None:
+        self._manifold, self._t, self._y, self.blocks = manifold, t, y, blocks
+        self._tape = record(self._derive, y) if curved else None
+        self.rows, self._value = self._tape.outputs if self._tape else self._derive(y)
 
     def excess(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor:
         """Σₐ (DB[Jₐ] + Hₐ P B) cₐ, with cₐ = Bᵀ J⁺ eₐ: one derivative of B for each constraint."""
         assert self._tape is not None
         here = self._linearize()
-        weights = [matrix.transposed_times(here.solve(unit)) for unit in _units(self._value)]
+        weights = [matrix.transposed_times(here.solve(unit)) for unit in self._units(self._value)]
         moves = [here.tangent(matrix.times(weight)) for weight in weights]
         bend = self._tape.vjp(torch.stack(moves, 1))
         terms = [] if bend is None else [bend]
@@ -49,7 +56,22 @@ class Normals:
         if not self._manifold.plan.redundant:
             return self.rows
         here = self._linearize()
-        return torch.stack([here.solve(unit) for unit in _units(self._value)], 1)
+        return torch.stack([here.solve(unit) for unit in self._units(self._value)], 1)
+
+    def _derive(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self.blocks is None:
+            return self._manifold.level_set.jacobian(self._t, y)[::-1]
+        tape = record(lambda x: (self._manifold.value(self._t, x),), y)
+        rows: list[Any] = [tape.vjp(unit) for unit in self._units(tape.outputs[0])]
+        return torch.stack(rows, 1), tape.outputs[0]
+
+    def _units(self, value: Tensor) -> list[Tensor]:
+        count = value.shape[1] if self.blocks is None else self.blocks.passes
+        if count == 1:
+            return [torch.ones_like(value)]
+        if self.blocks is None:
+            return [one_hot_like(value, a) for a in range(count)]
+        return [torch.ones_like(value) * (self.blocks.colours == a) for a in range(count)]
 
     def _linearize(self) -> Linearization:
         if self._manifold.count > 1:
@@ -76,10 +98,3 @@ def turning(
     changes = [tape.jvp(column) for column in projected]
     terms = [change[k] for k, change in enumerate(changes) if change is not None]
     return total(terms) if terms else torch.zeros_like(y), projected
-
-
-def _units(value: Tensor) -> list[Tensor]:
-    count = value.shape[1]
-    return (
-        [torch.ones_like(value)] if count == 1 else [one_hot_like(value, a) for a in range(count)]
-    )

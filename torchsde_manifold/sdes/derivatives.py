@@ -9,6 +9,7 @@ from torch import Tensor
 from ..geometry.calculus import one_hot_like, record
 from .autograd_graph import Dependence
 from .matrices import Diagonal, Matrix
+from .sparsity import Sparsity
 
 # A batch of passes pays while its tensors are small, and `vmap` itself costs about two passes.
 _ELEMENTS_PER_BATCH = 2**15
@@ -18,11 +19,17 @@ _FEWEST_BATCHED = 4
 class RecordedDiffusion:
     """One evaluation of the drift and of B, whose columns are bₖ, ready to differentiate B."""
 
-    def __init__(self, function: Callable[[Tensor], tuple[Tensor, Matrix]], y: Tensor) -> None:
+    def __init__(
+        self,
+        function: Callable[[Tensor], tuple[Tensor, Matrix]],
+        y: Tensor,
+        sparsity: Sparsity | None = None,
+    ) -> None:
+        self._sparsity = sparsity
         self._dependence: Dependence | None = None
 
         def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-            x = x.view_as(x) if x.grad_fn is None else x
+            x = x.view_as(x)  # A node of its own, which is older than all that depends on it.
             drift, self.matrix = function(x)
             if x.grad_fn is not None and not torch.compiler.is_compiling():
                 self._dependence = Dependence(self.matrix.values, x)
@@ -37,9 +44,22 @@ class RecordedDiffusion:
     def is_constant(self) -> bool:
         return self._dependence is not None and self._dependence.is_constant
 
+    @property
+    def is_understood(self) -> bool:
+        """Whether the graph alone shows a short way to the derivatives."""
+        return self.is_constant or self._depth is not None
+
+    @property
+    def is_within_blocks(self) -> bool:
+        return self._depth == 0 or (self._sparsity is not None and self._sparsity.is_within_blocks)
+
+    @property
+    def _depth(self) -> int | None:
+        return self._dependence and self._dependence.depth
+
     def along(self, directions: Sequence[Tensor]) -> Iterator[Matrix]:
         """DB[v] for each direction v."""
-        if self._dependence is not None and self._dependence.is_elementwise:
+        if self._depth == 0:
             changes: Iterator[Tensor] = (self._slopes * v for v in directions)
         else:
             changes = self._passes(self._tape.jvp, directions.__getitem__, len(directions))
@@ -53,16 +73,23 @@ class RecordedDiffusion:
         """Σₖ Dbₖ[bₖ]."""
         if isinstance(self.matrix, Diagonal):
             return self.matrix.values * self._slopes
-        return self.along_columns(self.matrix.columns())
+        if self._sparsity is None:
+            return self.along_columns(self.matrix.columns())
+        groups = self._sparsity.groups.expand(len(self.drift), -1, -1).unbind(1)
+        changes = self.along([self.matrix.times(group) for group in groups])
+        return total([x.times(group) for x, group in zip(changes, groups, strict=True)])
 
     @cached_property
     def _slopes(self) -> Tensor:
         """∂gᵢ/∂xᵢ, for diagonal noise g."""
-        g, dependence = self.matrix.values, self._dependence
-        depth = None if dependence is None else dependence.depth
+        g, dependence, depth = self.matrix.values, self._dependence, self._depth
         # In a kernel, the passes through a deep network are loops already.
         if dependence is not None and depth is not None and (depth <= 2 or not self._is_traced):
             return dependence.jacobian_diagonal(g, g.requires_grad)
+        if self._sparsity is not None:
+            groups = self._sparsity.groups
+            sums = self._passes(self._tape.vjp, lambda k: groups[k].expand_as(g), len(groups))
+            return total([row * group for row, group in zip(sums, groups, strict=True)])
         rows = self._passes(self._tape.vjp, lambda i: one_hot_like(g, i), g.shape[1])
         # A view of one entry would keep its whole row alive.
         return torch.stack([row[:, i].clone() for i, row in enumerate(rows)], 1)

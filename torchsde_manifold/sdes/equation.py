@@ -1,12 +1,15 @@
 """The user's SDE, however it is written, as real Stratonovich coefficients in the ambient space."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..geometry.calculus import outside_inference_mode
 from ..geometry.constraint import Constraint, as_constraint
+from ..geometry.inspection import probe_batch
 from ..geometry.manifold import Manifold
 from .derivatives import RecordedDiffusion
 from .functions import Functions
@@ -15,6 +18,10 @@ from .matrices import Matrix
 from .point import Point
 from .ready import sde_types
 from .roots import FlatRoots
+from .sparsity import Sparsity, find_sparsity
+
+# Up to this many channels, a pass for each costs less than the proof of a pattern.
+_FEW_CHANNELS = 11
 
 
 class Equation:
@@ -54,6 +61,7 @@ class Equation:
             strength = ready.strength(self.layout.time(t0))
             self.is_isotropic = strength.shape[-len(self.layout.shape) :].numel() == 1
         self._takes_roots: bool | None = None
+        self._sparsity: Sparsity | None = None
 
     @property
     def has_prior(self) -> bool:
@@ -89,11 +97,23 @@ class Equation:
             span: The length of the solve.
             corrected: Whether the steps use `Point.euler_coefficients` with the correction.
         """
-        if corrected:
-            needed = not (self.functions.ready or self.is_isotropic)
-            needed = needed and (manifold.count > 0 or not self.is_ito)
-        if needed if corrected else self.is_ito:
+        if self._differentiates(manifold, corrected):
             inspect_diffusion(self.functions, t, y, manifold, abs(span) * self.direction)
+
+    def plan(self, t: Tensor, y: Tensor, manifold: Manifold, corrected: bool) -> None:
+        """Look for a pattern in wide diagonal noise. It changes only the cost of a step."""
+        wide = self.noise_type == "diagonal" and self.channels > _FEW_CHANNELS
+        if wide and self._differentiates(manifold, corrected):
+            with torch.no_grad():
+                few = y if t.dim() else probe_batch(lambda x: self.evaluate(t, x)[1].values, y)
+                if not self.record(t, few).is_understood:
+                    self._sparsity = find_sparsity(self.functions, t, few, manifold.blocks)
+
+    def _differentiates(self, manifold: Manifold, corrected: bool) -> bool:
+        if not corrected:
+            return self.is_ito
+        constant = self.functions.ready or self.is_isotropic
+        return not constant and (manifold.count > 0 or not self.is_ito)
 
     def evaluate(self, t: Tensor, y: Tensor) -> tuple[Tensor, Matrix]:
         """The drift as it is written, and B."""
@@ -105,10 +125,10 @@ class Equation:
     def record(self, t: Tensor, y: Tensor) -> RecordedDiffusion:
         """`evaluate`, ready to differentiate B."""
         if self._takes_roots is not None:
-            return RecordedDiffusion(lambda x: self.evaluate(t, x), y)
+            return RecordedDiffusion(partial(self.evaluate, t), y, self._sparsity)
         # Watching every operator costs time, so it goes on only if the first look finds a root.
         with FlatRoots() as roots:
-            recorded = RecordedDiffusion(lambda x: self.evaluate(t, x), y)
+            recorded = RecordedDiffusion(partial(self.evaluate, t), y, self._sparsity)
         self._takes_roots = roots.used
         return recorded
 

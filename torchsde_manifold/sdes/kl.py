@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.linearization import row_scales
+from ..geometry.structure import Blocks
 from .matrices import Diagonal, Matrix
 
 # A remainder this many roundings small, against what it was computed from, is taken for zero.
@@ -26,6 +27,17 @@ def kl_rate(gap: Tensor, matrix: Matrix, normals: Tensor | None) -> Tensor:
     return (control * control).sum((1, 2)) / 2
 
 
+def kl_rate_in_blocks(gap: Tensor, g: Tensor, normals: Tensor, blocks: Blocks) -> Tensor:
+    """For diagonal noise g. Each row of `normals` holds one normal of every block."""
+    split = blocks.columns.split
+    rows = torch.stack([split(row) for row in normals.unbind(1)], 2)
+    parts = _diagonal_control(split(gap)[:, :, None], split(g)[:, :, None], rows)
+    rate = (parts * parts).sum((1, 2, 3)) / 2
+    if parts.shape[1:].numel() == gap.shape[1]:
+        return rate
+    return rate + kl_rate(gap - blocks.columns.join(split(gap)), Diagonal(g), None)
+
+
 def _diagonal_control(gap: Tensor, g: Tensor, normals: Tensor | None) -> Tensor:
     """The shortest (gap + a normal vector) / g."""
     silent = g == 0
@@ -39,9 +51,9 @@ def _diagonal_control(gap: Tensor, g: Tensor, normals: Tensor | None) -> Tensor:
 def _cancel_where_silent(gap: Tensor, normals: Tensor, silent: Tensor) -> tuple[Tensor, Tensor]:
     """Spend normals on cancelling the gap where there is no noise. Returns the others too."""
     normals = normals / row_scales(normals)
-    choice, _ = _pivots(normals * silent, _rounding(normals), normals.shape[1])
+    choice, _ = _pivots(normals * silent, _rounding(normals), normals.shape[-2])
     spent = _orthonormal(choice @ normals, silent)
-    others = normals * (1 - choice.sum(1))[:, :, None]
+    others = normals * (1 - choice.sum(-2))[..., None]
     return _without(gap, spent, silent), _without(others, spent, silent)
 
 
@@ -70,37 +82,37 @@ def _pivots(rows: Tensor, floor: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
     Returns:
         For each turn a row that marks the pick, if there was one; and one that marks all rows whose
-        remainder was above their `floor`. Both have shape (batch, most, rows).
+        remainder was above their `floor`. Both have shape (..., most, rows).
     """
     choices, alives, alive = [], [], torch.ones_like(floor)
     for turn in range(most):
-        sizes = rows.abs().amax(2, keepdim=True)
+        sizes = rows.abs().amax(-1, keepdim=True)
         alive = alive * (sizes > floor)
         sizes = sizes * alive
-        best = alive * (sizes == sizes.amax(1, keepdim=True))
-        pick = best * (best.cumsum(1) == 1)
+        best = alive * (sizes == sizes.amax(-2, keepdim=True))
+        pick = best * (best.cumsum(-2) == 1)
         choices.append(pick)
         alives.append(alive)
         if turn + 1 < most:
             rows, alive = _without_once(rows, _orthonormal(pick.mT @ rows), None), alive - pick
-    return torch.cat(choices, 2).mT, torch.cat(alives, 2).mT
+    return torch.cat(choices, -1).mT, torch.cat(alives, -1).mT
 
 
 def _orthonormal(rows: Tensor, keep: Tensor | None = None) -> Tensor:
     """Gram–Schmidt in the coordinates where `keep` is one. The others follow; zero rows stay."""
     rows = rows / row_scales(rows if keep is None else rows * keep)
     once = _sweep(rows, keep)
-    return once if rows.shape[1] == 1 else _sweep(once, keep)
+    return once if rows.shape[-2] == 1 else _sweep(once, keep)
 
 
 def _sweep(rows: Tensor, keep: Tensor | None) -> Tensor:
     """By halves, so that autograd keeps few copies of the rows."""
-    if rows.shape[1] == 1:
+    if rows.shape[-2] == 1:
         square = _products(rows, rows, keep)
         return rows * square.masked_fill(square == 0, torch.inf).rsqrt()
-    half = rows.shape[1] // 2
-    first = _sweep(rows[:, :half], keep)
-    return torch.cat([first, _sweep(_without_once(rows[:, half:], first, keep), keep)], 1)
+    half = rows.shape[-2] // 2
+    first = _sweep(rows[..., :half, :], keep)
+    return torch.cat([first, _sweep(_without_once(rows[..., half:, :], first, keep), keep)], -2)
 
 
 def _without(rows: Tensor, basis: Tensor, keep: Tensor | None = None) -> Tensor:
@@ -111,25 +123,27 @@ def _without(rows: Tensor, basis: Tensor, keep: Tensor | None = None) -> Tensor:
 def _without_once(rows: Tensor, basis: Tensor, keep: Tensor | None) -> Tensor:
     parts = _products(rows, basis, keep)
     return (
-        torch.addcmul(rows, parts, basis, value=-1) if basis.shape[1] == 1 else rows - parts @ basis
+        torch.addcmul(rows, parts, basis, value=-1)
+        if basis.shape[-2] == 1
+        else rows - parts @ basis
     )
 
 
 def _products(rows: Tensor, basis: Tensor, keep: Tensor | None) -> Tensor:
     basis = basis if keep is None else basis * keep
-    return (rows * basis).sum(2, keepdim=True) if basis.shape[1] == 1 else rows @ basis.mT
+    return (rows * basis).sum(-1, keepdim=True) if basis.shape[-2] == 1 else rows @ basis.mT
 
 
 @torch.no_grad()
 def _smallest_sine(normals: Tensor, basis: Tensor) -> Tensor:
     """Rounding tilts the span of the normals by its own size over this."""
-    lengths = torch.linalg.vector_norm(normals, dim=2, keepdim=True)
-    sines = (normals * basis).sum(2, keepdim=True) / lengths
-    return torch.where(lengths > 0, sines, 1.0).amin(1, keepdim=True)
+    lengths = torch.linalg.vector_norm(normals, dim=-1, keepdim=True)
+    sines = (normals * basis).sum(-1, keepdim=True) / lengths
+    return torch.where(lengths > 0, sines, 1.0).amin(-2, keepdim=True)
 
 
 def _rounding(rows: Tensor) -> Tensor:
-    return _ROUNDINGS * torch.finfo(rows.dtype).eps * rows.detach().abs().amax(2, keepdim=True)
+    return _ROUNDINGS * torch.finfo(rows.dtype).eps * rows.detach().abs().amax(-1, keepdim=True)
 
 
 def _may_hold(mask: Tensor) -> bool:

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from ..geometry.manifold import Manifold
+from ..geometry.structure import Blocks
 from .correction import Normals, suits_rows, turning
 from .derivatives import RecordedDiffusion
-from .kl import kl_rate
-from .matrices import Matrix
+from .kl import kl_rate, kl_rate_in_blocks
+from .matrices import Diagonal, Matrix
 
 if TYPE_CHECKING:
     from .equation import Equation
@@ -54,8 +55,15 @@ class Point:
         gap = drift - self._equation.functions.prior_drift(self.t, self.y)
         if not self._manifold.count:
             return kl_rate(gap, matrix, None)
-        normals = self._normals or Normals(self._manifold, self.t, self.y, curved=False)
-        return kl_rate(gap, matrix, normals.span())
+        normals, blocks = self._normals, self._blocks(matrix)
+        if normals is None or normals.blocks is not blocks:
+            normals = Normals(self._manifold, self.t, self.y, False, blocks)
+        if blocks is None:
+            return kl_rate(gap, matrix, normals.span())
+        return kl_rate_in_blocks(gap, matrix.values, normals.span(), blocks)
+
+    def _blocks(self, matrix: Matrix) -> Blocks | None:
+        return self._manifold.blocks if isinstance(matrix, Diagonal) else None
 
     def _correction(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor | None:
         """Twice what the drift, as it is written, gains. `recorded` is None for a constant B."""
@@ -63,7 +71,8 @@ class Point:
         if not manifold.count:
             return None if recorded is None else recorded.along_itself()
         if suits_rows(manifold, matrix):
-            self._normals = Normals(manifold, self.t, self.y, curved=True)
+            blocks = self._blocks(matrix) if recorded is None or recorded.is_within_blocks else None
+            self._normals = Normals(manifold, self.t, self.y, True, blocks)
             excess = self._normals.excess(matrix, recorded)
             return -excess if is_ito or recorded is None else recorded.along_itself() - excess
         columns = matrix.columns()
