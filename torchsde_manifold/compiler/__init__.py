@@ -5,6 +5,7 @@ The rest of the package uses only the names below.
 
 from .backends import CompilerError, Kernel
 from .draws import Counters, Draws, draw
+from .forms import LOOPED, UNROLLED, Form
 from .graph.nodes import CannotFuseError
 from .iteration import State, iterate, spreads_nan_gradients
 from .kernels import Fused, Sketch
@@ -13,10 +14,13 @@ from .scan import Scan
 from .tracing.purity import unchanged
 
 __all__ = [
+    "LOOPED",
+    "UNROLLED",
     "CannotFuseError",
     "CompilerError",
     "Counters",
     "Draws",
+    "Form",
     "Fused",
     "Kernel",
     "Repeated",

@@ -1,20 +1,24 @@
 """Random numbers that depend only on the seed, the path, the step and their column."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import philox
-from .backends import Kernel, Launch, backend_for
+from .backends import Kernel, Launch
+from .forms import LOOPED, UNROLLED
 from .graph.nodes import F32, F64, Graph
 from .graph.normals import increment_nodes
 from .graph.program import Program
+from .graph.site_normals import increment_cells
+from .graph.sites import SiteGraph
+from .tracing.sites import has_few_paths
 
-# A kernel unrolls its columns, so more of them would take long to build.
-_MOST_IN_A_KERNEL = 256
+# More columns would take long to build unrolled. Where a kernel can loop, it does so sooner.
+_MOST_UNROLLED, _FEWEST_LOOPED = 256, 32
 
 
 class Draws(NamedTuple):
@@ -55,12 +59,11 @@ def draw(draws: Draws, counters: Counters, clock: Tensor, like: Tensor, fast: bo
     if clock.dim() == 3:
         unit = draw(draws, counters, torch.ones_like(clock[:, :, 0]), like, fast)
         return unit * _beside(clock[:, 3, :, None].abs().sqrt(), like)
-    backend = backend_for(like.device) if fast else None
-    if backend is not None and 0 < draws.width <= _MOST_IN_A_KERNEL:
+    if fast and (kernel := _kernel(draws, like)) is not None:
         out = like.new_empty(len(clock), len(like), draws.width)
         unused = torch.zeros(0, dtype=torch.float64, device=like.device)
         launch = Launch([out], len(like), unused, clock.flatten().tolist(), range(len(clock)))
-        _kernel(backend, like.dtype, draws).run(counters.placed(launch))
+        kernel.run(counters.placed(launch))
         return out
     (seed, first_path, first, rows), (_, _, parts) = counters, draws
     paths = first_path + (torch.arange(len(like), device=like.device) if rows is None else rows)
@@ -79,9 +82,24 @@ def _beside(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).to(like.device, non_blocking=True)
 
 
+def _kernel(draws: Draws, like: Tensor) -> Kernel | None:
+    real = F64 if like.dtype == torch.float64 else F32
+    if draws.width >= _FEWEST_LOOPED and (backend := LOOPED.backend(like.device)):
+        return _looped_kernel(backend, real, draws, has_few_paths(like))
+    if 0 < draws.width <= _MOST_UNROLLED and (backend := UNROLLED.backend(like.device)):
+        return _unrolled_kernel(backend, real, draws)
+    return None
+
+
+@lru_cache(maxsize=16)
+def _looped_kernel(backend: type[Kernel], real: str, draws: Draws, few_paths: bool) -> Kernel:
+    graph = SiteGraph(real, few_paths)
+    return backend(Program(graph, [], [[graph.gather(increment_cells(graph, *draws), whole=True)]]))
+
+
 @cache
-def _kernel(backend: type[Kernel], dtype: torch.dtype, draws: Draws) -> Kernel:
-    graph = Graph(F64 if dtype == torch.float64 else F32)
+def _unrolled_kernel(backend: type[Kernel], real: str, draws: Draws) -> Kernel:
+    graph = Graph(real)
     graph.limit = math.inf
     kernel = backend(Program(graph, [], [increment_nodes(graph, *draws)]))
     kernel.build()

@@ -1,6 +1,7 @@
 """Many steps of a function in one launch, with its random numbers drawn inside the kernel."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,11 +9,9 @@ from torch import Tensor
 
 from .backends import Launch
 from .draws import Counters, Draws
-from .graph.nodes import Node
-from .graph.normals import increment_nodes
+from .forms import UNROLLED, Form
 from .graph.program import Program
 from .kernels import Sketch, lower
-from .tracing.tracer import Tracer
 
 # (state, random numbers, *clock) -> (the next state, a count of shape (batch, 1), what is stored)
 Body = Callable[..., Sequence[Tensor]]
@@ -30,18 +29,24 @@ class Scan:
     """
 
     def __init__(
-        self, body: Body, like: Tensor, clock: Sequence[Tensor], noise: Draws | int, sketch: Sketch
+        self,
+        body: Body,
+        like: Tensor,
+        clock: Sequence[Tensor],
+        noise: Draws | int,
+        sketch: Sketch,
+        form: Form = UNROLLED,
     ) -> None:
-        tracer = Tracer(like, differentiable=False)
+        tracer = form.tracer(like, differentiable=False)
         graph = tracer.scope.graph
         state, count = (tracer.path_input((size,), like.dtype) for size in (like.shape[1], 1))
 
-        def per_path(nodes: list[Node]) -> Tensor:
-            return tracer.per_path(np.array([nodes], object), like.dtype)
+        def per_path(cells: Any) -> Tensor:
+            return tracer.per_path(np.array([cells]), like.dtype)
 
         if isinstance(noise, Draws):
             # The sketch is traced at every call, so it gets stand-ins for the long generator.
-            dw = per_path([graph.leaf("noise", graph.real, j, True) for j in range(noise.width)])
+            dw = per_path(form.stand_ins(graph, noise.width))
         else:
             dw = tracer.path_input((noise,), like.dtype)
 
@@ -52,7 +57,7 @@ class Scan:
         stepped = tuple(range(2, len(tracer.scope.inputs)))
 
         def trace() -> Program:
-            drawn = per_path(increment_nodes(graph, *noise)) if isinstance(noise, Draws) else dw
+            drawn = per_path(form.increments(graph, *noise)) if isinstance(noise, Draws) else dw
             following, counted, stored = body(state, drawn, *times)
             if stored.dtype != like.dtype:
                 tracer.refuse("they are more precise than the state")

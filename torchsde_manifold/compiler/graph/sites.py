@@ -81,7 +81,9 @@ class SiteGraph(Graph):
             node = self._intern(key, "gather", source.kind, sources, None, width)
             node.varying = any(x.varying for x in sources)
             self._gathered[node] = cells
-        return self._known[key]
+        node = self._known[key]
+        # Lanes of sites are filled one by one, so a later pass had better read a copy.
+        return self.apply("cast", node) if self.few_paths and node.width and not whole else node
 
     def detached(self, cells: Cells) -> Cells:
         """The same values, through which no gradient flows."""

@@ -9,6 +9,7 @@ from ...compiler import CannotFuseError, CompilerError
 from ...errors import warn
 from ..job import Job
 from . import costs
+from .forms import in_either_form
 from .fused import fused_route
 from .fused_geometry import FusedGeometry
 from .route import Route, route_name
@@ -19,8 +20,8 @@ logger = logging.getLogger("torchsde_manifold")
 
 # Each with what it fails to do if it refuses. A job that is `one_by_one` needs a `Stepwise`.
 _ROUTES: list[tuple[Callable[[Job], Route], str]] = [
-    (fused_route, "The step cannot be fused whole"),
-    (FusedGeometry, "The constraint cannot be fused"),
+    (in_either_form(fused_route), "The step cannot be fused whole"),
+    (in_either_form(FusedGeometry), "The constraint cannot be fused"),
     (TorchCompiled, "Nothing is compiled"),
 ]
 _TOO_SMALL = "The solve is too small for compilation to pay."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ...compiler import CannotFuseError
+from ...compiler import LOOPED, UNROLLED, CannotFuseError, Form
 from ..job import Job
 from .route import Route
 
@@ -11,17 +11,18 @@ _MOST_UNROLLED, _FEWEST_LOOPED = 100, 32
 _MANY_CONSTRAINTS = 8
 
 
-def in_either_form(make: Callable[[Job, bool], Route]) -> Callable[[Job], Route]:
-    """`make(job, sites)` for the forms that suit the size of the job, the better one first."""
+def in_either_form(make: Callable[[Job, Form], Route]) -> Callable[[Job], Route]:
+    """`make` with the forms that suit the size of a job, the better one first."""
 
     def route(job: Job) -> Route:
         size = job.system.equation.layout.size
         if not _FEWEST_LOOPED <= size <= _MOST_UNROLLED:
-            return make(job, size > _MOST_UNROLLED)
-        sites = job.system.manifold.count >= _MANY_CONSTRAINTS
+            return make(job, LOOPED if size > _MOST_UNROLLED else UNROLLED)
+        many = job.system.manifold.count >= _MANY_CONSTRAINTS
+        first, second = (LOOPED, UNROLLED) if many else (UNROLLED, LOOPED)
         try:
-            return make(job, sites)
+            return make(job, first)
         except CannotFuseError:
-            return make(job, not sites)
+            return make(job, second)
 
     return route

@@ -1,13 +1,25 @@
 """The routes on which the whole step is one kernel."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...compiler import CannotFuseError, Draws, Fused, Kernel, Repeated, Scan, Sketch, unchanged
+from ...compiler import (
+    LOOPED,
+    CannotFuseError,
+    Draws,
+    Form,
+    Fused,
+    Kernel,
+    Repeated,
+    Scan,
+    Sketch,
+    unchanged,
+)
 from ..job import Job, Observe
 from ..noise import CounterNoise, Noise
 from ..step.bound import Clock
@@ -17,39 +29,38 @@ from .stepwise import Stepwise
 
 logger = logging.getLogger("torchsde_manifold")
 
-_MOST_COORDINATES = 100
 # One call lasts a few tenths of a second at most, so that Ctrl-C is heard.
 _OPERATIONS_PER_CALL = 2e10
 _STEPS_PER_CALL = 2048
 _NUMBERS_PER_CALL = 2**18
+# A GPU gets so many times as much work in a call.
+_DEVICE_SPEEDUP = 64
 
 F = TypeVar("F", bound=Fused)
 
 
-def fused_route(job: Job) -> Route:
-    require_small_state(job)
-    # A failed path must be kept out of each step's graph, or its NaN reaches the parameters.
-    with_gradients = FusedSteps if job.masks_failures else FusedRepeats
+def fused_route(job: Job, form: Form) -> Route:
     if job.one_by_one:
-        return FusedSteps(job)
+        return FusedSteps(job, form)
     if job.needs_gradient():
-        return with_gradients(job)
+        return _with_gradients(job, form)
     route = None
     if job.observe is not None:
         try:
-            route = FusedScan(job, job.observe)
+            route = FusedScan(job, form, job.observe)
         except CannotFuseError as error:
             logger.debug("the observables run eagerly, since %s", error)
-    route = route or FusedScan(job, None)
-    return with_gradients(job) if route.scan.needs_gradient else route
+    route = route or FusedScan(job, form, None)
+    return _with_gradients(job, form) if route.scan.needs_gradient else route
 
 
-def require_small_state(job: Job) -> None:
-    if job.system.equation.layout.size > _MOST_COORDINATES:
-        raise CannotFuseError(f"the state has more than {_MOST_COORDINATES} coordinates")
+def _with_gradients(job: Job, form: Form) -> Route:
+    # A failed path must be kept out of each step's graph, or its NaN reaches the parameters.
+    # And a step of a large state outweighs the cost of a call.
+    return FusedSteps(job, form) if job.masks_failures or form is LOOPED else FusedRepeats(job)
 
 
-def _fuse_step(job: Job, kind: type[F]) -> F:
+def _fuse_step(job: Job, kind: Callable[..., F]) -> F:
     system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
 
     def advance(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
@@ -61,9 +72,10 @@ def _fuse_step(job: Job, kind: type[F]) -> F:
         return kind(advance, examples, sketch)
 
 
-def _steps_per_call(kernel: Kernel, paths: int, columns: int) -> int:
+def _steps_per_call(kernel: Kernel, state: Tensor, columns: int) -> int:
     """For a kernel that is given, or stores, so many columns for each path in each step."""
-    work = max(kernel.operations / _OPERATIONS_PER_CALL, columns / _NUMBERS_PER_CALL) * paths
+    work = max(kernel.operations / _OPERATIONS_PER_CALL, columns / _NUMBERS_PER_CALL) * len(state)
+    work /= 1 if state.is_cpu else _DEVICE_SPEEDUP
     return int(max(1, 1 / max(work, 1 / _STEPS_PER_CALL)))
 
 
@@ -73,9 +85,9 @@ class FusedSteps(Stepwise):
     name = "fused"
     summary = "each step is one kernel"
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, form: Form) -> None:
         super().__init__(job)
-        self._step = _fuse_step(job, Fused)
+        self._step = _fuse_step(job, partial(Fused, sites=form is LOOPED))
         self.kernels = [self._step.kernel]
 
     def step(
@@ -101,7 +113,7 @@ class FusedRepeats:
         self, noise: Noise, state: Tensor, first: int, last: int, outputs: Outputs
     ) -> Iterator[tuple[int, Tensor]]:
         job, grid, kernel = self._job, self._job.grid, self._steps.kernel
-        size = _steps_per_call(kernel, len(state), state.shape[1])
+        size = _steps_per_call(kernel, state, state.shape[1])
         for start in range(first, last, size):
             stop = min(last, start + size)
             clock = grid.clock(start, stop)
@@ -129,7 +141,7 @@ class FusedScan:
     name = "fused"
     summary = "one kernel takes many steps at a time"
 
-    def __init__(self, job: Job, observe: Observe | None) -> None:
+    def __init__(self, job: Job, form: Form, observe: Observe | None) -> None:
         self._job, self._observes, system = job, observe is job.observe, job.system
 
         def body(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
@@ -147,7 +159,7 @@ class FusedScan:
         noise: Draws | int = own or system.noise_width
         sketch = Sketch(system.settings, user_code, system.derived)
         with unchanged(*job.step_owners):
-            self.scan = Scan(body, job.state, job.example_clock(), noise, sketch)
+            self.scan = Scan(body, job.state, job.example_clock(), noise, sketch, form)
         self.kernels: Sequence[Kernel] = [self.scan.kernel]
         self._given = 0 if own else system.noise_width
 
@@ -161,7 +173,7 @@ class FusedScan:
         self, noise: Noise, state: Tensor, first: int, last: int, outputs: Outputs
     ) -> Iterator[tuple[int, Tensor]]:
         job, grid = self._job, self._job.grid
-        size = _steps_per_call(self.scan.kernel, len(state), self._given)
+        size = _steps_per_call(self.scan.kernel, state, self._given)
         for start in range(first, last, size):
             stop = min(last, start + size)
             clock, slots = grid.clock(start, stop), grid.slots(start, stop)

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...compiler import Fused, Sketch, unchanged
+from ...compiler import LOOPED, Form, Fused, Sketch, unchanged
 from ..job import Job
-from .fused import require_small_state
 from .stepwise import Stepwise
 
 
@@ -14,9 +13,8 @@ class FusedGeometry(Stepwise):
     name = "fused geometry"
     summary = "each projection is one kernel, and the drift and diffusion run in plain torch"
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, form: Form) -> None:
         super().__init__(job)
-        require_small_state(job)
         manifold, y, (t, _, _, dt, *_) = job.system.manifold, job.y, job.example_clock()
 
         def fuse(name: str, *examples: Tensor) -> Fused:
@@ -26,7 +24,9 @@ class FusedGeometry(Stepwise):
                 lambda t, *rest: manifold.derived(t, rest[-1]),
             )
             with unchanged(manifold.source):
-                return Fused(lambda *args: [getattr(manifold, name)(*args)], examples, sketch)
+                return Fused(
+                    lambda *args: [getattr(manifold, name)(*args)], examples, sketch, form is LOOPED
+                )
 
         self._tangential, self._normal = fuse("tangential", t, dt, y, y, y), fuse("normal", t, y, y)
         self.kernels = [self._tangential.kernel] * job.system.evaluations + [self._normal.kernel]

@@ -17,11 +17,18 @@ INLINE void write(Cell* cells, V x) { __builtin_memcpy(cells, &x, BYTES); }
 INLINE V read_scalar(const Cell* cell) { return splat(*cell); }
 INLINE Cell as_cell(real x) { return x; }
 
-INLINE V gather(const Cell* cells, const int* sites) {
-  V x = {};
-#pragma GCC unroll 16
-  for (int i = 0; i < LANES; ++i) x[i] = cells[sites[i]];
-  return x;
+// One initializer for all lanes compiles much faster than an assignment to each.
+template <int... LANE> INLINE V gather(const Cell* cells, const int* sites) {
+  if constexpr (sizeof...(LANE) == LANES) return V{cells[sites[LANE]]...};
+  else return gather<LANE..., int(sizeof...(LANE))>(cells, sites);
+}
+
+static SEPARATE V gather_apart(const Cell* cells, const int* sites) { return gather(cells, sites); }
+
+// For sites that follow each other wherever the first and the last of a vector say so.
+INLINE V shift(const Cell* cells, const int* sites) {
+  const bool in_a_row = sites[LANES - 1] - sites[0] == LANES - 1;
+  return __builtin_expect(in_a_row, 1) ? read(cells + sites[0]) : gather_apart(cells, sites);
 }
 
 INLINE W site_word(u32 site) {
@@ -46,6 +53,12 @@ INLINE V gather(const Cell* cells, const int* site) { return cells[*site]; }
 INLINE W site_word(u32 site) { return word(site); }
 INLINE W group_word(const Launch& a, i64 start, int shift) { return path_word(a, start, shift); }
 #endif
+
+// Otherwise the compiler adds each pointer up from its parts again at each site.
+template <class T> INLINE T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
 
 // The sizes and places that an action needs are among the `numbers`, so that equal passes share
 // their code.
@@ -79,9 +92,10 @@ static void run_pass(const Group& g, Pass* pass, int cost, const int* operands) 
 
 // Lanes past the end of the batch repeat its last path.
 static SEPARATE void read_array(const Group& g, const Array& x, i64 row, const int* operands) {
+  const i64 last = g.a.paths - 1;
   const real* paths[GROUP];
   for (int i = 0; i < GROUP; ++i)
-    paths[i] = x.data + row * x.step + (g.start + i < g.a.paths ? g.start + i : g.a.paths - 1) * x.path;
+    paths[i] = x.data + row * x.step + (g.start + i < last ? g.start + i : last) * x.path;
   real* cells = (real*)(g.memory + operands[1]);
   for (i64 j = 0; j < operands[0]; ++j)
     for (int i = 0; i < GROUP; ++i) cells[j * GROUP + i] = paths[i][j * x.column];

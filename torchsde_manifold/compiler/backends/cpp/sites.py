@@ -4,7 +4,7 @@ Each pass is a small function, written once for all passes that compute the same
 places in memory and lists of neighbours are data, so the text hardly grows with the system.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...graph.passes import MOST_LANES, Action, Begin, Load, Pass, Plan, Store, 
 from ...graph.program import Program
 from ...graph.sites import Cells
 from ..protocol import Launch
+from ..site_evaluator import evaluate_sites
 from . import toolchain
 from .kernel import NativeKernel
 from .schedule import split
@@ -31,7 +32,7 @@ _OPENINGS = {
 
 
 class SiteKernel(NativeKernel):
-    """It has no evaluator, so it is built when it first runs."""
+    """Until it is built, it can take only single steps, in torch."""
 
     interprets = False
 
@@ -42,7 +43,14 @@ class SiteKernel(NativeKernel):
     def build_time(self) -> float:
         if self.is_built or toolchain.is_cached(self.source.text):
             return 0.0
-        return 0.3 + 6e-4 * self.source.statements
+        return 0.3 + 4e-4 * self.source.statements
+
+    def __call__(
+        self, inputs: Sequence[Tensor], clock: Sequence[Tensor], parameters: Tensor
+    ) -> list[Tensor]:
+        if self.is_built:
+            return super().__call__(inputs, clock, parameters)
+        return [x.clone() for x in evaluate_sites(self.program, inputs, clock, parameters)]
 
     def run(self, launch: Launch) -> Tensor | None:
         self.build()
@@ -204,10 +212,12 @@ class _Body:
         if (sites == np.arange(len(sites))).all():
             return f"read({pointer} + i)"
         # The lanes past the last site read it again.
-        place = self._source.table(np.pad(sites, (0, MOST_LANES), "edge"))
+        padded = np.pad(sites, (0, -len(sites) % MOST_LANES), "edge")
+        place = self._source.table(padded)
         if place not in self._tables:
             self._tables[place] = self._operand("const int*", "g.numbers", place)
-        return f"gather({pointer}, {self._tables[place]} + i)"
+        function = "shift" if self._source.few_paths and _is_shift(padded) else "gather"
+        return f"{function}({pointer}, {self._tables[place]} + i)"
 
     def _pointer(self, home: int) -> str:
         return self._operand("Cell*", "g.memory", home)
@@ -215,8 +225,18 @@ class _Body:
     def _operand(self, kind: str, base: str, number: int) -> str:
         position = len(self.operands)
         self.operands.append(number)
-        self._lines.append(f"{kind} const p{position} = {base} + operands[{position}];")
+        self._lines.append(f"{kind} const p{position} = opaque({base} + operands[{position}]);")
         return f"p{position}"
+
+
+def _is_shift(sites: Cells) -> bool:
+    """Whether most sites follow the one before, and the ends of each vector tell if all do."""
+    for lanes in (4, 8, MOST_LANES):
+        vectors = sites.reshape(-1, lanes)
+        seem_so = vectors[:, -1] - vectors[:, 0] == lanes - 1
+        if (np.diff(vectors[seem_so]) != 1).any():
+            return False
+    return bool((np.diff(sites) == 1).mean() > 0.8)
 
 
 def _word(leaf: Node) -> str:
