@@ -2,9 +2,14 @@
 
 import argparse
 
+import bodies
+import devices
+import neural
 import scaling
+import schemes
 import speed
 import startup
+import studies
 import torch
 
 SECTIONS = {
@@ -19,6 +24,17 @@ SECTIONS = {
         scaling.constraints,
         scaling.steps,
         scaling.ensembles,
+        studies.studies,
+        schemes.second_order,
+        schemes.rules,
+        neural.neural,
+        neural.neural_diffrax,
+        bodies.spins,
+        bodies.charges_and_frames,
+        bodies.chains,
+        bodies.complex_states,
+        bodies.growth,
+        devices.gpu_kernels,
     )
 }
 

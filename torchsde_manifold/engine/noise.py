@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..compiler import Counters, Draws, draw
-from .randomness import draw_seed  # noqa: F401
 from .step.system import System
 
 

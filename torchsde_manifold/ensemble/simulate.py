@@ -11,7 +11,7 @@ import torch
 
 from ..engine.inputs.options import parse_method, parse_options
 from ..engine.inputs.preparation import prepare, solver_modes
-from ..engine.noise import draw_seed
+from ..engine.randomness import draw_seed
 from ..engine.routes.divergence import warn_if_diverged
 from ..errors import warn
 from .archive import FilePath

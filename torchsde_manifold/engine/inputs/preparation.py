@@ -19,7 +19,7 @@ from ..step.system import System
 from .familiarity import checking
 from .grid import Grid, make_grid, positive_number
 from .options import Options
-from .states import check_state, failed_paths, is_finite  # noqa: F401
+from .states import check_state
 
 
 class Setup(NamedTuple):
@@ -98,7 +98,8 @@ def _build_system(
         y = equation.layout.flatten(y0)
         learns = any(x.requires_grad for x in equation.terms(t0, y))
         limits = options.projection_iterations, options.projection_tol
-        manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits)
+        manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits, not due)
+        equation.plan(t0, y, manifold, corrected)
         if due:
             equation.check(t0, y, manifold, span, corrected)
     return System(equation, manifold, manifold, method, options, learns or manifold.learns, riders)
@@ -125,15 +126,3 @@ def _explaining_mixed_dtypes(y0: Tensor) -> Iterator[None]:
             f"The equation mixes dtypes ({error}). `y0` is {y0.dtype}: convert the SDE and the "
             "tensors that it uses with `.to(y0.dtype)`, and give `ts` the same dtype."
         ) from error
-
-
-# The former names, which `ensemble` still uses.
-start_time = Grid.start_time
-
-
-def build_system(sde: Any, y0: Tensor, grid: Grid, method: Method, options: Options) -> System:
-    return prepare(sde, y0, grid.knots, 1e300, method, options).system
-
-
-def starting_state(system: System, grid: Grid, y0: Tensor) -> Tensor:
-    return Setup(system, grid).start(y0)
