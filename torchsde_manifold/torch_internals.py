@@ -137,12 +137,6 @@ def forward_mode_is_on() -> bool:
     return getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
 
 
-def group_store() -> Any:
-    """The key-value store of the default process group, or None if torch no longer gives it."""
-    getter = getattr(torch.distributed.distributed_c10d, "_get_default_store", None)
-    return getter and getter()
-
-
 def transforms_are_active() -> bool:
     """Whether this runs inside a `torch.func` transform."""
     return bool(torch._C._are_functorch_transforms_active())

@@ -58,6 +58,7 @@ def test_an_interrupted_run_is_saved_and_resumes(error, file, chunks):
         on_a_line(observable, chunk_size=50, checkpoint=file, seed=None)
     saved = tm.Run.load(file)
     resumed = on_a_line(position, checkpoint=file, seed=None)
+    assert saved.settings["paths"] == 300
     assert saved.paths == 100 and chunks[3:] == [(100, 200)]
     assert_same(resumed, on_a_line(position, seed=saved.settings["seeds"][0]))
 
@@ -213,8 +214,17 @@ def test_another_jobs_file_is_not_overwritten(file):
     assert_same(tm.Run.load(file), other)
 
 
-def test_a_long_fused_run_is_cut_into_short_chunks(file, chunks, monkeypatch):
+@pytest.mark.parametrize(
+    ("seconds_per_round", "sizes"),
+    [(0, [8738] * 3 + [3786]), (1e9, [8738, 21_262])],
+    ids=["slow", "quick"],
+)
+def test_a_fused_run_is_cut_into_chunks_that_grow_while_they_are_quick(
+    seconds_per_round, sizes, file, chunks, monkeypatch
+):
+    """With `until` and a generous last time, the number of steps says little about the work."""
     monkeypatch.setattr("torchsde_manifold.ensemble.chunks._WORK_PER_SHORT_CHUNK", 2**17)
+    monkeypatch.setattr("torchsde_manifold.ensemble.campaign._SECONDS_PER_ROUND", seconds_per_round)
     arguments = {"compiled": True, "observables": {"x": position}, "paths": 30_000}
     assert_same(simulate(checkpoint=file, **arguments), simulate(**arguments))
-    assert [size for _, size in chunks] == [7500] * 4 + [30_000]
+    assert [size for _, size in chunks] == [*sizes, 30_000]

@@ -1,13 +1,18 @@
 import pytest
 import torch
-from ensembles import simulate
+from ensembles import position, simulate
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close
+from support import SDE, assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import torchsde_manifold as tm
+from torchsde_manifold.engine.inputs.options import parse_method, parse_options
+from torchsde_manifold.engine.inputs.preparation import prepare
 from torchsde_manifold.ensemble import moments
+from torchsde_manifold.ensemble.chunks import ChunkRunner
 from torchsde_manifold.ensemble.moments import Moments, reduce_paths
+from torchsde_manifold.ensemble.observables import Observables
 
 
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=6), st.floats(-1e6, 1e6), st.booleans())
@@ -58,25 +63,33 @@ class Device(TorchDispatchMode):
         return result
 
 
+def runner_for(sde, y, paired=False, observable=position):
+    options = parse_options({"compile": False, "projection_iterations": 1, "on_failure": "nan"})
+    setup = prepare(sde, y, [0, 0.1, 0.2], 0.1, parse_method("cep"), options)
+    layout = setup.system.equation.layout
+    observables = Observables({"x": observable}, layout, torch.zeros(()), y, torch.inf)
+    return ChunkRunner(setup, observables, 0, paired, paired)
+
+
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_chunk_waits_once_for_its_device_and_needs_no_float64(paired, monkeypatch):
-    import torchsde_manifold as tm
-    from torchsde_manifold.engine.inputs.options import parse_method, parse_options
-    from torchsde_manifold.engine.inputs.preparation import prepare
-    from torchsde_manifold.ensemble.chunks import ChunkRunner
-    from torchsde_manifold.ensemble.observables import Observables
-
     torch.set_default_dtype(torch.float32)
     monkeypatch.setattr(moments, "_WITHOUT_FLOAT64", {"meta"})
     sde, y = tm.Diffusion(tm.Sphere()), torch.eye(3)
-    options = parse_options({"compile": False, "projection_iterations": 1, "on_failure": "nan"})
-    setup = prepare(sde, y, [0, 0.1, 0.2], 0.1, parse_method("cep"), options)
-    wide = {"x": lambda t, y: y.repeat(1, 33)}
-    observables = Observables(wide, setup.system.equation.layout, torch.zeros(()), y, torch.inf)
-    runner = ChunkRunner(setup, observables, 0, paired, paired)
+    runner = runner_for(sde, y, paired, lambda t, y: y.repeat(1, 33))
     size = runner.largest_chunk(torch.device("cuda"))
     assert size >= 2**19  # An H100 holds 270,000 threads.
     sde.to("meta")
     with torch.no_grad(), Device() as device:
         runner.run(torch.empty(size, 3, device="meta"), 0, 1)
     assert device.waits == 1 and torch.float64 not in device.dtypes
+
+
+def test_the_noise_matrices_of_a_chunk_fit_on_a_gpu():
+    def largest(sde):
+        return runner_for(sde, torch.zeros(2, 512)).largest_chunk(torch.device("cuda"))
+
+    general = SDE(
+        g=lambda t, y: y.diag_embed(), noise_type="general", constraint=tm.Unconstrained()
+    )
+    assert largest(general) == 2**10 and largest(tm.Diffusion(tm.Unconstrained())) == 2**14

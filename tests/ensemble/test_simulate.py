@@ -180,6 +180,13 @@ def test_progress_repr_and_plot(capsys):
     assert len(run.plot().axes) == 5
 
 
+def test_any_name_can_be_plotted():
+    labels = {r"$\alpha$": r"$\alpha$", r"$\frac$": r"\$\frac\$", "\ud800": r"'\ud800'"}
+    figure = simulate(observables=dict.fromkeys(labels, lambda t, y: y)).plot()
+    figure.canvas.draw()
+    assert [panel.get_ylabel() for panel in figure.axes] == list(labels.values())
+
+
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_shaped_state_gives_what_its_flat_form_gives(compiled):
     def two_spheres(y):

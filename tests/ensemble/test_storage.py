@@ -249,6 +249,8 @@ def test_xarray_and_html():
     assert data["y"].dims == ("t", "y_dim_0") and data.attrs["paths"] == 300
     assert data["x_step_error"].sel(t=0.25) == run.step_error["x"][-1].item()
 
+    assert dataclasses.replace(run, paths=100).to_xarray().attrs["paths"] == 100  # Unfinished.
+
     names = ["t", "x", "x_sampling_error", "x_dim_0", "<i>&"]
     means = {name: run.mean["y"] + k for k, name in enumerate(names)}
     clashing = dataclasses.replace(run, mean=means, sampling_error=means, step_error={})

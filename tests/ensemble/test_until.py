@@ -81,6 +81,23 @@ def test_each_of_several_boundaries_has_its_own_scale():
     assert_within(run, "x", math.erf(0.5) ** 2, 0.004, 0.015)
 
 
+@both_ways
+def test_the_nearest_of_many_boundaries_is_found_in_a_few_calls(compiled):
+    """Each coordinate stays above −1 until t = ½ with the probability erf(1)."""
+    scales, calls = torch.logspace(-6, 6, 8), []
+
+    def until(t, y):
+        calls.append(1)
+        return (y + 1) * scales
+
+    arguments = {"y0": torch.zeros(8), "ts": [0, 0.5], "dt": 0.0125, "paths": 10_000}
+    if compiled:
+        arguments["until"] = lambda t, y: (y + 1) * scales
+    run = on_a_line(running, compiled=compiled, **{"until": until} | arguments)
+    assert_within(run, "x", math.erf(1) ** 8, 0.004, 0.025)
+    assert len(calls) < 8 * 40
+
+
 @pytest.mark.parametrize("sde_type", [pytest.param("ito", marks=pytest.mark.slow), "stratonovich"])
 def test_general_noise_that_depends_on_the_state(sde_type):
     """The logarithm of x is a Brownian motion of strength 2, and leaves (−1, 1) in a time of ¼."""
@@ -263,6 +280,39 @@ def test_error_names_the_cause(case):
 def test_a_function_without_a_slope_gets_a_warning(until):
     with pytest.warns(RuntimeWarning, match="too late"):
         from_the_pole(until=until, ts=[0, 1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "until",
+    [
+        lambda t, y: y[:, 0].abs(),
+        lambda t, y: 1e-20 * (y[:, 0] - 0.5) ** 2,
+        lambda t, y: (y + y.new_tensor([1, 0, 0])).norm(dim=1),
+        lambda t, y: torch.stack([y[:, 1] + 0.5, y[:, 0] ** 4], 1),
+    ],
+    ids=["abs", "square", "distance", "one of two"],
+)
+def test_a_function_that_only_touches_zero_gets_a_warning(until, dtype):
+    with pytest.warns(RuntimeWarning, match="touches 0"):
+        from_the_pole(y0=torch.eye(3, dtype=dtype)[0], until=until, ts=[0, 0.1], paths=2)
+
+
+@pytest.mark.parametrize(
+    "until",
+    [
+        lambda t, y: y[:, 0] ** 3,
+        lambda t, y: y[:, 0].relu() ** 2,
+        lambda t, y: y[:, 0].abs() - 1e-3,
+        lambda t, y: y[:, 0].exp(),
+        lambda t, y: y[:, 1].tanh() + 2,
+        lambda t, y: y[:, 0].abs() - t,
+    ],
+    ids=["cube", "flat beyond", "small target", "never", "saturating", "growing target"],
+)
+def test_other_functions_get_no_such_warning(until, recwarn):
+    from_the_pole(until=until, ts=[0, 0.1], paths=2)
+    assert not recwarn
 
 
 def test_a_time_limit_gets_no_warning():

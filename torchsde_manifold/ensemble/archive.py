@@ -87,6 +87,8 @@ def read_arrays(
     """`check` of the array `first`, and then all arrays. They take no more room than the file."""
     with open(path, "rb") as file:
         start, size = file.read(len(_ZIP_MAGIC)), os.fstat(file.fileno()).st_size
+        if not size:
+            raise BadFileError("is empty: it was truncated, or no run was ever saved in it")
         if not _ZIP_MAGIC.startswith(start):
             raise BadFileError("is not a saved run: it is not an .npz file")
         try:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -112,7 +111,7 @@ class StoppingBatch(Batch):
             leaving = done.nonzero().flatten()
             self._adjust_stride(len(leaving) / len(state) / (stop - first))
             if len(leaving):
-                steps = self._boundary.steps_taken(cargo)[leaving].nan_to_num(1).long() + first - 1
+                steps = self._boundary.steps_taken(cargo)[leaving].nan_to_num(1).long() + first
                 stopped.append((self._rows[leaving], state.index_select(0, leaving), steps))
                 staying = (~done).nonzero().flatten()
                 self._rows, state = self._rows[staying], state.index_select(0, staying)
@@ -120,25 +119,27 @@ class StoppingBatch(Batch):
             self._running, first = state, stop
         self.y.index_copy_(0, self._rows, self._system.unpack(self._running)[0])
         if stopped:
-            self._settle(*map(torch.cat, zip(*stopped, strict=True)))
+            rows, states, steps = map(torch.cat, zip(*stopped, strict=True))
+            self._settle(rows, states, steps, last)
 
     def _adjust_stride(self, rate: float) -> None:
         """`rate` is the share of the paths that stopped in each of the last steps."""
         ideal = _SHARE_STOPPED_PER_LOOK / rate if rate else _MOST_STEPS
         self._stride = int(max(_FEWEST_STEPS, min(ideal, 2 * self._stride, _MOST_STEPS)))
 
-    def _settle(self, rows: Tensor, states: Tensor, steps: Tensor) -> None:
-        """Put paths that stopped in `steps` on the boundary, and note when they came there."""
+    def _settle(self, rows: Tensor, states: Tensor, steps: Tensor, last: int) -> None:
+        """Put paths that stopped after `steps` steps on the boundary, and note when they did.
+
+        The steps are all of one length, from there up to step `last`.
+        """
         if (failed := failed_paths(states)).any():
             self.y[rows[failed]] = torch.nan
             rows, states, steps = rows[~failed], states[~failed], steps[~failed]
         if not len(rows):
             return
-        numbers = steps.cpu().numpy()
-        first = int(numbers.min())
-        clock = self._grid.clock(first, int(numbers.max()) + 1).numpy()[:, 2:4]
-        ends, dts = torch.from_numpy(np.take(clock, numbers - first, 0)).to(self._stopped_at).T
+        end, dt = self._grid.clock(last - 1, last)[0, 2:4].tolist()
+        ends = (end - (last - steps.cpu()).double() * dt).to(self._stopped_at.dtype).to(rows.device)
         y, cargo = self._system.unpack(states)
-        landed, times = self._boundary.land(self._system, y, cargo, ends, dts)
+        landed, times = self._boundary.land(self._system, y, cargo, ends, dt)
         self.y.index_copy_(0, rows, landed)
         self._stopped_at.index_copy_(0, rows, times)

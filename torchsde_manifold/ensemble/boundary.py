@@ -5,11 +5,11 @@ it ends a step within 0.5826 standard deviations of a step from the boundary, wh
 O(dt) in place of O(√dt) (Gobet and Menozzi, 2010).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,15 +19,16 @@ from ..engine.step.system import System
 from ..errors import require_function_of_t_and_y, warn
 from ..geometry.calculus import one_hot_like, record
 from ..geometry.states import Layout
+from .own_times import Timed, at_own_times, reads_time
 
 # −ζ(½)/√(2π): by how much a Gaussian walk of unit steps overshoots a distant level, on average.
 _OVERSHOOT = 0.5825971579390107
 _RUNNING, _CROSSED, _NEAR = 0.0, 1.0, 2.0
-_SECANT_STEPS = 3
+_SECANT_STEPS, _NEWTON_STEPS = 3, 30
+# Of more boundaries than this, only the nearest is looked at between the ends of a step.
+_FEW_BOUNDARIES = 3
 # A path lands beyond the boundary by this part of its last step, so that `until` is 0 or less.
 _MARGIN = 2.0**-10
-
-Timed = Callable[[Tensor, Tensor], Tensor]
 
 
 class Boundary(Rider):
@@ -72,8 +73,14 @@ class Boundary(Rider):
         crossed = ~(after > 0).all(1, keepdim=True)
         now, across = crossed.to(cargo.dtype) * _CROSSED, step.origin
         shifts = _shifts(step, following)
-        for column in range(after.shape[1]):
-            shift = shifts(tape.vjp(one_hot_like(after, column)))
+        if after.shape[1] <= _FEW_BOUNDARIES:
+            seeds = [one_hot_like(after, column) for column in range(after.shape[1])]
+        else:
+            seeds = [
+                _nearest(after, lambda x: self.level(step.end, following + shifts(tape.vjp(x))))
+            ]
+        for seed in seeds:
+            shift = shifts(tape.vjp(seed))
             # The slope of a `minimum` may belong to a boundary on the other side.
             for move in (shift, -shift):
                 near = _is_past(self.level(step.end, following + move)) & ~crossed
@@ -100,17 +107,30 @@ class Boundary(Rider):
                 "`x - 1`, not `x.log()`."
             )
 
+    def check_sign(self, times: Sequence[Tensor], y: Tensor) -> None:
+        """Warn of a function such as `x.abs()`, whose zero the paths would step over."""
+        touches = False
+        with suppress(Exception), np.errstate(all="ignore"):  # The search may leave its domain.
+            # On a GPU, an index out of range would end the process.
+            touches = y.is_cpu and all(_only_touches(partial(self.level, t), y) for t in times)
+        if touches:
+            warn(
+                "`until` touches 0 without falling below it, so paths step over that place and do "
+                "not stop. Let it change sign: write `x` for `x.abs()`, or give a target a size, "
+                "as in `distance - 0.1`."
+            )
+
     def land(
-        self, system: System, y: Tensor, cargo: Tensor, ends: Tensor, dts: Tensor
+        self, system: System, y: Tensor, cargo: Tensor, ends: Tensor, dt: float
     ) -> tuple[Tensor, Tensor]:
-        """Where and when paths met the boundary, in their last steps of `dts` up to `ends`."""
-        level = _at_own_times(self.level, ends, _reads_time(self.level, ends[0], y[:2]), True)
+        """Where and when paths met the boundary, in their last steps of `dt` up to `ends`."""
+        level = at_own_times(self.level, ends, reads_time(self.level, ends[0], y[:2]), True)
 
         def project(points: Tensor) -> Tensor:
             if not system.method.projects:
                 return points
             moves = system.manifold.source.time_dependent
-            normal = _at_own_times(
+            normal = at_own_times(
                 lambda t, x: system.manifold.normal(t, x[:, 0], x[:, 1]), ends, moves
             )
             projected = normal(torch.stack([points, y], 1))
@@ -123,7 +143,7 @@ class Boundary(Rider):
         inner, outer = torch.where(crossed, across, y), torch.where(crossed, y, across)
         values = torch.where(crossed, there, here), torch.where(crossed, here, there)
         landed = _find_crossing(level, project, inner, outer, *values)
-        return landed, ends - cargo[:, 2].to(ends.dtype) * dts
+        return landed, ends - cargo[:, 2].to(ends.dtype) * dt
 
     def _check_slope(self, ends: Tensor, y: Tensor, crossed: Tensor) -> None:
         """Paths have moved across the boundary, so the function should have a slope there."""
@@ -163,6 +183,43 @@ def _shifts(step: BoundStep, y: Tensor) -> Callable[[Tensor | None], Tensor]:
     return shift
 
 
+def _nearest(levels: Tensor, shifted: Callable[[Tensor], Tensor]) -> Tensor:
+    """1 in the column of the boundary that the fewest standard deviations of noise would reach.
+
+    `shifted(weights)` gives the levels after a shift along the slope of their weighted sum. The
+    slope of the sum of their logarithms has no scale, and changes the nearest by the largest share.
+    """
+    positive = torch.where(levels > 0, levels, 1.0)
+    change = (shifted(positive.amin(1, keepdim=True) / positive) / positive - 1).abs()
+    change = torch.where(change > 0, change, 0.0)
+    return (change == change.amax(1, keepdim=True)).to(levels.dtype)
+
+
+def _only_touches(level: Callable[[Tensor], Tensor], start: Tensor) -> bool:
+    """Whether Newton's method finds a zero from some row of `start`, and no negative value."""
+
+    def one_column(x: Tensor) -> tuple[Tensor]:
+        levels = level(x)
+        return (levels.gather(1, torch.arange(len(x), device=x.device)[:, None] % levels.shape[1]),)
+
+    y, (first,) = start, one_column(start)
+    uncrossed = first > 0
+    for _ in range(_NEWTON_STEPS):
+        tape = record(one_column, y)
+        value, slope = tape.outputs[0], tape.vjp(torch.ones_like(first))
+        uncrossed &= value >= 0
+        if slope is None or not uncrossed.any():
+            return False
+        direction = _at_most_one(slope)
+        # Half as far again as Newton's step, so that it passes an ordinary zero at once.
+        move = (1.5 * value / (direction * slope).sum(1, keepdim=True) * direction).to(y.dtype)
+        move = move.nan_to_num(0, 0, 0) * uncrossed
+        y = y - move
+    settled = move.norm(dim=1, keepdim=True) < 1e-4 * (y - start).norm(dim=1, keepdim=True)
+    (beyond,) = one_column(y + 1e-2 * (y - start))
+    return bool((uncrossed & settled & (value < 1e-4 * first) & (beyond > value)).any())
+
+
 def _is_past(levels: Tensor) -> Tensor:
     return (levels <= 0).any(1, keepdim=True)
 
@@ -199,45 +256,3 @@ def _find_crossing(
         low, above = torch.where(past, low, trial), torch.where(past, above, value)
         high, below = torch.where(past, trial, high), torch.where(past, value, below)
     return best
-
-
-def _at_own_times(
-    function: Timed, times: Tensor, reads_time: bool, may_map: bool = False
-) -> Callable[[Tensor], Tensor]:
-    """`function` with one of `times` for each row, though the user's code takes one for all."""
-    if not reads_time:
-        return partial(function, times[0])
-
-    def call(rows: Tensor) -> Tensor:
-        if may_map:
-            with suppress(RuntimeError):  # Branching on `t` cannot be mapped.
-                return torch.vmap(lambda t, row: function(t, row[None])[0])(times, rows)
-        order = times.argsort()
-        distinct, counts = times[order].unique_consecutive(return_counts=True)
-        groups = rows[order].split(counts.tolist())
-        return torch.cat([function(*pair) for pair in zip(distinct, groups, strict=True)])[
-            order.argsort()
-        ]
-
-    return call
-
-
-def _reads_time(function: Timed, t: Tensor, y: Tensor) -> bool:
-    watched = t.as_subclass(_WatchedTime)
-    watched.uses = uses = []  # type: ignore[var-annotated]
-    function(watched, y)
-    return bool(uses)
-
-
-class _WatchedTime(Tensor):
-    uses: list[Any]
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def plain(x: Any) -> Any:
-            if isinstance(x, cls):
-                x.uses.append(func)
-                return x.as_subclass(Tensor)
-            return type(x)(map(plain, x)) if type(x) in (list, tuple) else x
-
-        return func(*plain(args), **{key: plain(x) for key, x in (kwargs or {}).items()})

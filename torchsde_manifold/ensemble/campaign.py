@@ -52,22 +52,22 @@ class Campaign:
         if self._ranks.size > 1:
             self._join_ranks()
         if self._tally.paths == paths:
-            return replace(self._call, tally=self._tally)
+            return self._record()
         if self._tally.paths and (chunk_size or 0) >= paths:
             self._study.require_separable("no more paths can be added to the checkpoint")
         try:
-            self._run_rounds(min(self._ranks.gather(chunk_size or self._chunk_size())), progress)
+            self._run_rounds(chunk_size, progress)
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt):
                 error.run = run = self._partial_run()  # type: ignore[attr-defined]
                 error.args = (f"the finished chunks are in this exception's `.run`\n{run}",)
             if self._checkpoint:
                 try:
-                    self._checkpoint.save(replace(self._call, tally=self._tally))
+                    self._checkpoint.save(self._record())
                 except (OSError, RuntimeError) as failure:
                     error.add_note(f"The checkpoint was not saved: {failure}")
             raise
-        record = replace(self._call, tally=self._tally)
+        record = self._record()
         if coupled := self._study.coupled_observables():
             record = record.with_coupled(coupled)
         if self._checkpoint:
@@ -80,6 +80,9 @@ class Campaign:
         fingerprint = self._study.fingerprint(self._study.starts.paths, bool(self._checkpoint))
         return replace(self._blank, fingerprint=fingerprint)
 
+    def _record(self) -> Record:
+        return replace(self._call, tally=self._tally)
+
     def _resume(self, checkpoint: Checkpoint) -> None:
         saved, call, starts = checkpoint.saved, self._call, self._study.starts
         if saved and starts.has_all_points and saved.settings["paths"] < starts.paths:
@@ -91,14 +94,14 @@ class Campaign:
 
     def _partial_run(self) -> Run:
         with suppress(Exception, KeyboardInterrupt):  # The fingerprint calls the user's code.
-            return summarize(replace(self._call, tally=self._tally))
+            return summarize(self._record())
         return replace(summarize(replace(self._blank, tally=self._tally)), _record=None)
 
     def _join_ranks(self) -> None:
         """Make sure that all were given the same call, and take over rank 0's finished paths."""
         starts = self._study.starts
         self._study.require_finite_start()
-        calls = self._ranks.gather((replace(self._call, tally=self._tally), starts.paths))
+        calls = self._ranks.gather((self._record(), starts.paths))
         first, paths = calls[0]
         for rank, (call, count) in enumerate(calls):
             # Each rank may have made its own random `y0`, and uses only its share of the rows.
@@ -112,46 +115,40 @@ class Campaign:
                 )
         self._tally = first.tally
 
-    def _chunk_size(self) -> int:
-        """Chunks of equal size, small enough for the cache, or large enough to fill a GPU."""
+    def _chunk_sizes(self) -> tuple[int, int]:
+        """The first and the largest size. A checkpoint needs the first chunk to end soon."""
         share = math.ceil((self._study.starts.paths - self._tally.paths) / self._ranks.size)
-        most = min(share, self._runner.largest_chunk(self._study.device))
-        if self._checkpoint:
-            state = self._study.setup.start(self._study.examples[:1]).expand(most, -1)
-            most = self._runner.short_chunk(state, share / most)
-        return math.ceil(share / math.ceil(share / most))
+        count = math.ceil(share / self._runner.largest_chunk(self._study.device))
+        largest = math.ceil(share / count)
+        if not self._checkpoint:
+            return largest, largest
+        state = self._study.setup.start(self._study.examples[:1]).expand(largest, -1)
+        return self._runner.short_chunk(state, count), largest
 
-    def _run_rounds(self, size: int, progress: bool | str) -> None:
-        from tqdm.auto import tqdm
-
-        paths, ranks, chunks = self._study.starts.paths, self._ranks, 1
-        watched = progress is True or (progress == "auto" and _is_interactive())
-        bar = tqdm(
-            total=paths,
-            initial=self._tally.paths,
-            unit="path",
-            unit_scale=True,
-            delay=0 if progress is True else 2,
-            disable=not watched or ranks.rank > 0,
-        )
+    def _run_rounds(self, chunk_size: int | None, progress: bool | str) -> None:
+        """Each rank's `quota` of paths grows until a round takes about a second."""
+        paths, ranks = self._study.starts.paths, self._ranks
+        sizes = ranks.gather((chunk_size, chunk_size) if chunk_size else self._chunk_sizes())
+        least, size = map(min, zip(*sizes, strict=True))
+        quota = least
         point = (
-            self._study.start(0, 1) if self._study.starts.is_one_point and size < paths else None
+            self._study.start(0, 1) if self._study.starts.is_one_point and least < paths else None
         )
-        with bar:
+        with _progress_bar(self._tally.paths, paths, progress if ranks.rank == 0 else False) as bar:
             while (done := self._tally.paths) < paths:
                 started = time.monotonic()
-                share = ranks.share(range(done, min(paths, done + chunks * size * ranks.size)))
-                tally = self._run_share(share, size, point)
-                tallies, times = zip(
-                    *ranks.gather((tally, time.monotonic() - started)), strict=True
+                share = ranks.share(range(done, min(paths, done + quota * ranks.size)))
+                results = ranks.gather(
+                    (self._run_share(share, size, point), time.monotonic() - started)
                 )
+                tallies, times = zip(*results, strict=True)
                 self._tally = reduce(Tally.merge, tallies, self._tally)
                 bar.update(self._tally.paths - done)
-                if ranks.size > 1:
-                    fitting = chunks * _SECONDS_PER_ROUND / max(*times, 1e-6)
-                    chunks = max(1, min(4 * chunks, int(fitting)))
+                quota = max(least, int(quota * min(4, _SECONDS_PER_ROUND / max(*times, 1e-6))))
+                if quota > size:  # One process gains nothing from several chunks in a round.
+                    quota = size if ranks.size == 1 else quota - quota % size
                 if self._checkpoint and self._checkpoint.is_due and self._tally.paths < paths:
-                    self._checkpoint.save(replace(self._call, tally=self._tally))
+                    self._checkpoint.save(self._record())
 
     def _run_share(self, share: range, size: int, point: Tensor | None) -> Tally:
         left = (self._study.starts.paths - self._tally.paths) / self._ranks.size
@@ -165,5 +162,15 @@ class Campaign:
         return tally
 
 
-def _is_interactive() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+def _progress_bar(done: int, paths: int, progress: bool | str) -> Any:
+    from tqdm.auto import tqdm
+
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=paths,
+        initial=done,
+        unit="path",
+        unit_scale=True,
+        delay=2 if progress == "auto" else 0,
+        disable=not (interactive if progress == "auto" else progress),
+    )

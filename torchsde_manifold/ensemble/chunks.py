@@ -18,6 +18,8 @@ from .observables import Observables
 # its cache, whereas a GPU needs some hundred thousand paths to be busy.
 _CPU_STATE, _CPU_BUFFER = 2**18, 2**20
 _DEVICE_STATE, _DEVICE_BUFFER = 2**23, 2**25
+# The numbers in a chunk's noise matrices, which would otherwise outgrow a GPU's memory.
+_MATRIX_ENTRIES = 2**28
 # A kernel takes a second or so for this many steps of one coordinate.
 _WORK_PER_SHORT_CHUNK = 2**27
 _FEWEST_PATHS_PER_THREAD = 256
@@ -31,7 +33,10 @@ class ChunkRunner:
     ) -> None:
         system, grid = setup
         self._grid, self._observables, self._extrapolate = grid, observables, extrapolate
-        self._coordinates = system.equation.layout.size
+        equation = system.equation
+        self._coordinates = equation.layout.size
+        has_matrix = equation.noise_type != "diagonal" and not equation.functions.has_product
+        self._matrix_entries = self._coordinates * equation.channels * has_matrix
         # The error of the stopping rule is of first order, whatever the method.
         self._order = 1 if system.riders else system.method.weak_order
         noise = CounterNoise(seed)
@@ -49,9 +54,12 @@ class ChunkRunner:
 
     def largest_chunk(self, device: torch.device) -> int:
         state, buffer = _limits(device)
-        return max(
-            1, min(state // self._coordinates, 4 * buffer // max(1, self._observables.columns))
-        )
+        limits = [
+            (state, self._coordinates),
+            (4 * buffer, self._observables.columns),
+            (_MATRIX_ENTRIES, self._matrix_entries),
+        ]
+        return max(1, min(limit // per_path for limit, per_path in limits if per_path))
 
     def short_chunk(self, state: Tensor, repeats: float) -> int:
         """At most `len(state)` paths, and fewer if that ends a chunk sooner at no cost in speed."""

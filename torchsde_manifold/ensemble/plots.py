@@ -46,7 +46,7 @@ def plot(run: "Run", names: tuple[str, ...], exact: Curve | Mapping[str, Curve] 
 def _draw_image(run: "Run", panel: Any, name: str) -> None:
     table = run.mean[name].flatten(1).T.numpy()
     image = panel.pcolormesh(run.ts.numpy(), range(len(table)), table, shading="nearest")
-    panel.figure.colorbar(image, label=name)
+    panel.figure.colorbar(image, label=_label(name))
     panel.set_ylabel("component")
 
 
@@ -59,7 +59,8 @@ def _draw_curves(run: "Run", panel: Any, name: str, exact: Curve | None) -> None
         bands["sampling + step error"] = bands["sampling error"] + curves(run.step_error[name])
     means = curves(run.mean[name])
     for index, mean in enumerate(means):
-        (line,) = panel.plot(run.ts, mean, label=f"{name}[{index}]" if len(means) > 1 else "mean")
+        label = f"{_label(name)}[{index}]" if len(means) > 1 else "mean"
+        (line,) = panel.plot(run.ts, mean, label=label)
         for (label, widths), alpha in zip(bands.items(), (0.35, 0.15), strict=False):
             low, high = mean - widths[index], mean + widths[index]
             panel.fill_between(
@@ -74,5 +75,18 @@ def _draw_curves(run: "Run", panel: Any, name: str, exact: Curve | None) -> None
     if exact is not None:
         values = torch.as_tensor(exact(run.ts) if callable(exact) else exact).cpu()
         panel.plot(run.ts, curves(values).T, "k--", lw=1)[0].set_label("exact")
-    panel.set_ylabel(name)
+    panel.set_ylabel(_label(name))
     panel.legend()
+
+
+def _label(name: str) -> str:
+    """The name, with any formula between dollar signs, unless matplotlib could not draw that."""
+    from matplotlib.mathtext import MathTextParser
+
+    text = str(name) if str(name).replace("\n", "").isprintable() else repr(name)
+    if "$" in text:
+        try:
+            MathTextParser("path").parse(text)
+        except ValueError:
+            return text.replace("$", r"\$")
+    return text

@@ -110,7 +110,7 @@ class Run:
         # NetCDF stores only numbers and text.
         attributes = {
             key: value if type(value) in (str, int, float) else json.dumps(value)
-            for key, value in ({"paths": self.paths, "failed": self.failed} | self.settings).items()
+            for key, value in (self.settings | {"paths": self.paths, "failed": self.failed}).items()
         }
         return xarray.Dataset(variables, {"t": self.ts.numpy().copy()}, attributes)
 

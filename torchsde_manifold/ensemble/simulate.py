@@ -15,10 +15,10 @@ from ..engine.randomness import draw_seed
 from ..engine.routes.divergence import warn_if_diverged
 from ..errors import warn
 from .archive import FilePath
-from .boundary import Timed
 from .campaign import Campaign
 from .checkpoint import Checkpoint
 from .observables import Observable
+from .own_times import Timed
 from .ranks import Ranks
 from .run import Run, summarize
 from .starts import find_starts

@@ -16,7 +16,7 @@ from ..engine.randomness import borrowed_generators, draws_undone
 from ..geometry.calculus import irregular_like
 from ..geometry.inspection import nudge
 from ..geometry.states import Layout
-from .boundary import Boundary, Timed
+from .boundary import Boundary
 from .fingerprint import Fingerprint, Probed, probe_function, probe_start, tolerance_for
 from .independence import (
     dependence,
@@ -27,6 +27,7 @@ from .independence import (
     without_side_effects,
 )
 from .observables import Observable, Observables
+from .own_times import Timed
 from .starts import Starts
 
 _PROBE_PATHS = 11
@@ -97,7 +98,15 @@ class Study:
             build(starts(0, starts.paths))
             if self._boundary:
                 self.require_separable("`until` cannot drop the stopped paths", observables=False)
-            return
+        else:
+            self._build_for_chunks(build)
+        if self._boundary:
+            with solver_modes(self.device):
+                self._boundary.check_sign(self._times, self._few)
+
+    def _build_for_chunks(self, build: Callable[[Tensor], None]) -> None:
+        """Build from a few paths, and find out why if that fails."""
+        starts = self.starts
         try:
             build(self.examples)
             self._require_independence(self._parts(), "the paths cannot be run in chunks")
