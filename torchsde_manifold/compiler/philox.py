@@ -2,8 +2,8 @@
 
 The key is the seed, and the counter is (path, path >> 32, step, channel // 4). Each normal pair
 comes from two 32-bit uniforms, so no draw exceeds 6.76 in size, and float32 and float64 get the
-same draws to rounding. Signs come from the bits of
-the blocks from 2³¹ on. The formulas serve both torch tensors and the nodes of a fused kernel.
+same draws to rounding. Signs come from the bits of the blocks from 2³¹ on. The formulas serve both
+torch tensors and the nodes of a fused kernel.
 """
 
 import math
@@ -115,7 +115,8 @@ def _words(keys: Sequence[Any], paths: Tensor, steps: Tensor, first: int, count:
     few = (
         type(paths) is Tensor and paths.is_cpu and len(paths) * len(steps) * count <= _FEW_COUNTERS
     )
-    path, step, block = (x.numpy() if few else x for x in (paths, steps, blocks))
+    numbers: list[Any] = [x.numpy() if few else x for x in (paths, steps, blocks)]
+    path, step, block = numbers
     counter = path[:, None] & WORD_MASK, path[:, None] >> 32, step[:, None, None], block
     words = philox(counter, keys, TensorArithmetic(torch.int64))
     return torch.from_numpy(np.stack(words)) if few else torch.stack(words)

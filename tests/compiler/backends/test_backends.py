@@ -9,7 +9,8 @@ from torchsde_manifold.compiler.backends import Launch, backend_for
 from torchsde_manifold.compiler.backends.cpp.kernel import NativeKernel
 from torchsde_manifold.compiler.backends.evaluator import Evaluator
 from torchsde_manifold.compiler.backends.libraries import NUMPY, TORCH
-from torchsde_manifold.compiler.graph.nodes import F32, F64, MATRIX, Graph, Matrix
+from torchsde_manifold.compiler.graph.gradient import gradient_program
+from torchsde_manifold.compiler.graph.nodes import BOOL, F32, F64, MATRIX, Graph, Matrix
 from torchsde_manifold.compiler.graph.normals import increment_nodes
 from torchsde_manifold.compiler.graph.program import Program
 
@@ -86,6 +87,24 @@ def test_carried_stepped_outputs_and_totals_work_together(runner, layers):
     assert_close(totals, expected, 1e-11)
 
 
+@pytest.mark.parametrize("runner", ["numpy", "torch", "triton"], indirect=True)
+def test_a_result_of_a_loop_outlasts_its_replay(runner):
+    """y grows by the factor p until it is 4. Only the gradient of c needs the final y."""
+    graph = Graph(F64)
+    y, c = (graph.leaf("column", F64, (slot, 0), True, True) for slot in range(2))
+    p = graph.leaf("parameter", F64, 0, False, True)
+    active, x = graph.carry(BOOL, False), graph.carry(F64, True)
+    grown = active.select(x * p, x)
+    _, final = graph.loop([y < 4, y], [active, x], [active & (grown < 4), grown], 9)
+    kernel = runner(gradient_program(Program(graph, [[y], [c]], [[final * c]]), 1))
+    y, c, turns = torch.tensor([[5.0, 1, 2], [0.3, 0.5, 0.7], [0, 4, 2]])[:, :, None]
+    by_y, by_c = torch.empty(2, 3, 1)
+    by_p = kernel.run(Launch([y, c, torch.ones(3, 1), by_y, by_c], 3, torch.tensor([1.5]), [], [0]))
+    assert_close(by_y, c * 1.5**turns)
+    assert_close(by_c, y * 1.5**turns)
+    assert_close(by_p, (c * y * turns * 1.5 ** (turns - 1)).sum())
+
+
 def test_the_evaluator_differentiates_many_steps():
     evaluator = Evaluator(recurrence(layers=True), TORCH)
 
@@ -99,14 +118,15 @@ def test_the_evaluator_differentiates_many_steps():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_noise_follows_the_numbers_of_paths_and_steps(runner, dtype):
     graph = Graph(F64 if dtype == torch.float64 else F32)
-    kernel = runner(Program(graph, [], [increment_nodes(graph, 5, 1)]))
+    kernel = runner(Program(graph, [], [increment_nodes(graph, 5, signs=2)]))
     keys, first, clock = philox.round_keys(2**63 - 5), 2**32 - 4, [0, 0, 0, 0.25] * 2
     for rows in (None, torch.randint(2**40, (22,))[::2]):
-        out = torch.empty(2, 11, 5, dtype=dtype)
+        out = torch.empty(2, 11, 7, dtype=dtype)
         kernel.run(Launch([out], 11, torch.zeros(0), clock, [0, 1], first, 7, keys, rows=rows))
         paths = first + (torch.arange(11) if rows is None else rows)
-        expected = philox.normals(keys, paths, torch.tensor([7, 8]), 5, torch.float64) / 2
-        assert_close(out, expected, 50 * torch.finfo(dtype).eps)
+        place = keys, paths, torch.tensor([7, 8])
+        expected = philox.normals(*place, 5, torch.float64), philox.signs(*place, 2, torch.float64)
+        assert_close(out, torch.cat(expected, 2) / 2, 50 * torch.finfo(dtype).eps)
 
 
 def test_each_device_gets_its_back_end(monkeypatch):

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..graph.program import Program
 from .evaluator import Evaluator
@@ -22,7 +24,12 @@ _MARGIN = 30
 @torch.no_grad()
 def find_difference(program: Program, run: Run, launch: Launch) -> str | None:
     """In words, how `run` differs from torch by more than rounding explains, if it does."""
-    few, reference = _shortened(program, launch), Evaluator(program, TORCH).run
+    few, evaluator = _shortened(program, launch), Evaluator(program, TORCH)
+
+    def reference(launch: Launch) -> Tensor | None:
+        with _ExactProducts():
+            return evaluator.run(launch)
+
     actual = _results(program, run, few)
     few = _mapped(few, lambda x: x.cpu())
     expected = _results(program, reference, few)
@@ -50,6 +57,15 @@ def find_difference(program: Program, run: Run, launch: Launch) -> str | None:
         for limit, gap in zip(allowed, map(_gap, other, expected), strict=True):
             limit += _MARGIN * gap.amax(0)
     return f"they differ by {float(torch.cat(excess).max()):.3g} within {len(few.slots)} steps"
+
+
+class _ExactProducts(TorchFunctionMode):
+    """Under `set_float32_matmul_precision`, some CPUs round the factors to bfloat16."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.matmul, Tensor.matmul, Tensor.__matmul__):
+            return (args[0].double() @ args[1].double()).to(args[0].dtype)
+        return func(*args, **(kwargs or {}))
 
 
 def _shortened(program: Program, launch: Launch) -> Launch:

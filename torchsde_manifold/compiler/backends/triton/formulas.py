@@ -24,14 +24,20 @@ _PATTERNS = {
     "min": "tl.minimum({0}, {1}, tl.PropagateNan.ALL)",
     "where": "tl.where({0}, {1}, {2})",
     "scale": "tl.where({0} == 0, {0}, {0} * {1})",
+    "softplus": "tl.where({0} < 0, 0, {0}) + libdevice.log1p(libdevice.exp(tl.abs({0}) * -1))",
+    "sigmoid": "1 / (1 + libdevice.exp({0} * -1))",
     "detach": "{0}",
     "cast": "{0}.to({type})",
     "high": "tl.umulhi({0}, {1})",
-    "low": "tl.mul({0}, {1}, sanitize_overflow=False)",
+    "low": "tl.core.mul({0}, {1}, sanitize_overflow=False)",  # Triton 3.2 has no `tl.mul`.
     "uniform": f"{{0}}.to({{type}}) * {2.0**-32} + {2.0**-33}",
 }
 # In float32, the plain forms are approximate.
-_ROUNDED = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
+_ROUNDED = {
+    "div": "tl.div_rn({0}, {1})",
+    "sqrt": "tl.sqrt_rn({0})",
+    "sigmoid": "tl.div_rn(tl.full((), 1, tl.float32), 1 + libdevice.exp({0} * -1))",
+}
 # The integer of the same size, the codes of both for `struct`, and the length of the mantissa.
 _ENCODINGS = {F32: ("tl.int32", "f", "i", 23), F64: ("tl.int64", "d", "q", 52)}
 

@@ -53,6 +53,8 @@ class TritonKernel(Kernel):
                 # Triton compiles and loads a function at its first launch.
                 self._launch(functions, self._dummy(torch.device("cuda" if on_gpu else "cpu")))
                 self._functions = functions
+            except torch.OutOfMemoryError:  # A later call may find room.
+                raise
             except Exception as error:
                 self._failure = _describe(error)
         if self._failure:
@@ -84,7 +86,8 @@ class TritonKernel(Kernel):
 
     def _launch(self, functions: toolchain.Functions, launch: Launch) -> Tensor | None:
         source, count, model = self.source, self.program.total_count, launch.arrays[0]
-        paths, steps, block = launch.paths, len(launch.slots), functions.block(launch.paths)
+        paths, steps = launch.paths, len(launch.slots)
+        block = functions.block(paths, model.device)
         programs = -(-paths // block)
         if room := count + source.tape * block:
             programs = min(programs, max(1, _ROOM // room))

@@ -35,6 +35,7 @@ class Source:
         self.keys = max((node.payload + 1 for node in live if node.op == "key"), default=0)
         self.weights = max(map(_end_in_parameters, live), default=0)
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}
+        self._results = [node for node in live if node.op == "result"]
         self._detour = find_detour(program)
         self._lines: list[str] = []
         self._depth = self.tape = 0
@@ -93,7 +94,7 @@ class Source:
             # There is memory only for so many tapes and rows of totals, so blocks take turns.
             with self._block("while first < paths"):
                 self._write_block()
-                self._line("first += tl.num_programs(0) * BLOCK")
+                self._line("first += tl.num_programs(0).to(tl.int64) * BLOCK")
 
     def _write_block(self) -> None:
         program = self._program
@@ -158,9 +159,10 @@ class Source:
         for node in self._pending(roots):
             if node.op == "loop":
                 self._write_loop(node)
+                self._keep_results(node)
             elif node.op == "outer":
                 self._line(layers.add_outer(node, *map(self._ref, node.args)))
-            elif node.kind != MATRIX:
+            elif node.kind != MATRIX and node.op != "result":
                 self._line(f"v{node.index} = {self._value(node)}")
             self._defined.add(node)
 
@@ -175,8 +177,6 @@ class Source:
             return f"(number >> {place}).to(tl.uint32)"
         if op == "step":
             return f"((first_step + step) * {place[0]} + {place[1]}).to(tl.uint32)"
-        if op == "result":
-            return f"v{args[0].payload.carries[place]}"
         if op == "element":
             return self._columns(self._ref(args[0]), layers.padded(args[0].width), place)
         if op == "sum":
@@ -230,6 +230,12 @@ class Source:
             # The forward loop's own values are out of scope, so they are computed again.
             self._define(updates)
             self._assign(dict(zip(carries, updates, strict=True)))
+
+    def _keep_results(self, loop: Node) -> None:
+        """Even those that are needed only later, since a replay writes over the carries."""
+        for node in self._results:
+            if node.args[0] is loop and node.kind != MATRIX:
+                self._line(f"v{node.index} = v{loop.payload.carries[node.payload]}")
 
     def _notes(self, loop: Node, count: str) -> Iterator[tuple[Node, str]]:
         """Each carry of a loop, with its address on the tape."""

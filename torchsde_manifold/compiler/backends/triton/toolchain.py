@@ -3,9 +3,9 @@
 import hashlib
 import linecache
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,7 +17,8 @@ from ..protocol import CompilerError
 from .formulas import FROM_LIBRARY
 from .source import Source
 
-_OPTIONS = {"num_stages": 1, "enable_fp_fusion": True}
+# By default, NVIDIA's library takes subnormal numbers for zero, which torch does not.
+_OPTIONS = {"num_stages": 1, "enable_fp_fusion": True, "enable_reflect_ftz": False}
 _WARPS_FOR_LAYERS = 4
 # The interpreter's cost is by the block, whatever its size.
 _INTERPRETED_BLOCK = 1024
@@ -69,49 +70,62 @@ class Functions:
             for name, types in source.signatures.items()
         }
 
-    def block(self, paths: int) -> int:
-        """The number of paths that one program takes."""
+    def block(self, paths: int, device: torch.device) -> int:
+        """The number of paths that one program takes: on a GPU, one for each lane of a warp."""
         if self._interpreted:
             return min(_INTERPRETED_BLOCK, max(16, 1 << (paths - 1).bit_length()))
-        return self._shape(64 if torch.version.hip else 32)[0]
+        return int(_target(device).warp_size)
 
     def launch(self, name: str, programs: int, block: int, arguments: Sequence[Any]) -> None:
-        warps = self._shape(block)[1] if name == "advance" else 1
-        with self._on(arguments[0].device):
-            self._functions[name][(programs,)](*arguments, block, num_warps=warps, **_OPTIONS)
+        function, device = self._functions[name][(programs,)], arguments[0].device
+        if self._interpreted:
+            with _interpreting, np.errstate(all="ignore"):
+                function(*arguments, block)
+        else:
+            with _on(device):
+                function(*arguments, block, **self._options(name, _target(device)))
 
     def compile_for(self, backend: str, architecture: int | str) -> dict[str, Any]:
         """Triton's compiled kernels for a GPU that need not be present, such as ("cuda", 80)."""
         triton, lanes = import_triton(), 64 if backend == "hip" else 32
         target = triton.backends.compiler.GPUTarget(backend, architecture, lanes)
-        block, warps = self._shape(lanes)
         return {
             name: triton.compile(
                 triton.compiler.ASTSource(
-                    self._functions[name], types | {"BLOCK": "constexpr"}, {"BLOCK": block}
+                    self._functions[name], types | {"BLOCK": "constexpr"}, {"BLOCK": lanes}
                 ),
                 target,
-                {"num_warps": warps if name == "advance" else 1, **_OPTIONS},
+                self._options(name, target),
             )
             for name, types in self._source.signatures.items()
         }
 
-    def _shape(self, lanes: int) -> tuple[int, int]:
-        """The paths and the warps of a program. One warp alone needs no barrier to end a loop."""
-        return lanes, _WARPS_FOR_LAYERS if self._source.has_layers else 1
+    def _options(self, name: str, target: Any) -> dict[str, Any]:
+        # One warp alone needs no barrier to end a loop.
+        warps = _WARPS_FOR_LAYERS if name == "advance" and self._source.has_layers else 1
+        return {"num_warps": warps, **_known_options(target)}
 
-    @contextmanager
-    def _on(self, device: torch.device) -> Iterator[None]:
-        if self._interpreted:
-            with _interpreting, np.errstate(all="ignore"):
-                yield
-        elif device.type == "cuda":
-            with torch.cuda.device(device):  # Triton launches on the current device.
-                yield
-        else:
-            raise CompilerError(
-                "Triton runs CPU tensors only if TRITON_INTERPRET=1 is set before it is imported"
-            )
+
+def _on(device: torch.device) -> AbstractContextManager[Any]:
+    """Triton compiles for the current device, and launches on its current stream."""
+    if device.type != "cuda":
+        raise CompilerError(
+            "Triton runs CPU tensors only if TRITON_INTERPRET=1 is set before it is imported"
+        )
+    return torch.cuda.device(device)
+
+
+@cache
+def _target(device: torch.device) -> Any:
+    with _on(device):
+        return import_triton().runtime.driver.active.get_current_target()
+
+
+@cache
+def _known_options(target: Any) -> dict[str, Any]:
+    """They differ between makers and versions, and a launch refuses any other."""
+    known = import_triton().compiler.make_backend(target).parse_options(dict(_OPTIONS))
+    return {name: value for name, value in _OPTIONS.items() if hasattr(known, name)}
 
 
 def _library_in_numpy() -> SimpleNamespace:
