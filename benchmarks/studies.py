@@ -42,6 +42,11 @@ def _checkpoints(simulate: partial[tm.Run], scale: float) -> None:
 def _stopped_paths(simulate: partial[tm.Run], paths: int) -> None:
     dt, time = 0.01, {"time": lambda t, y, stopped_at: torch.minimum(stopped_at, t)}
     stopping = partial(simulate, observables=time, paths=paths, dt=dt, until=lambda t, y: y[:, 0])
+
+    def with_checkpoint() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            stopping([0, 10_000], checkpoint=Path(folder) / "run.npz")
+
     lifetime = stopping([0, 100]).mean["time"][-1].item()
     free = partial(simulate, [0, lifetime], {"x": lambda t, y: y[:, 0]}, paths, dt)
     many_times = torch.linspace(0, 10, 101, dtype=torch.float64)
@@ -50,6 +55,7 @@ def _stopped_paths(simulate: partial[tm.Run], paths: int) -> None:
             "No `until`, for the mean time of a stop": free,
             "`until`, up to t = 100": partial(stopping, [0, 100]),
             "`until`, up to t = 10,000": partial(stopping, [0, 10_000]),
+            "`until`, up to t = 10,000, with a checkpoint": with_checkpoint,
             "`until`, with 101 output times up to t = 10": partial(stopping, many_times),
         },
         rounds=3,

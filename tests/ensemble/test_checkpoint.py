@@ -5,6 +5,7 @@ from ensembles import OBSERVABLES, assert_same, drifting, on_a_line, position, s
 from support import on_sphere, unit_sphere
 
 import torchsde_manifold as tm
+from torchsde_manifold.ensemble.campaign import Pace
 from torchsde_manifold.ensemble.chunks import ChunkRunner
 
 
@@ -214,17 +215,25 @@ def test_another_jobs_file_is_not_overwritten(file):
     assert_same(tm.Run.load(file), other)
 
 
-@pytest.mark.parametrize(
-    ("seconds_per_round", "sizes"),
-    [(0, [8738] * 3 + [3786]), (1e9, [8738, 21_262])],
-    ids=["slow", "quick"],
-)
-def test_a_fused_run_is_cut_into_chunks_that_grow_while_they_are_quick(
-    seconds_per_round, sizes, file, chunks, monkeypatch
-):
-    """With `until` and a generous last time, the number of steps says little about the work."""
-    monkeypatch.setattr("torchsde_manifold.ensemble.chunks._WORK_PER_SHORT_CHUNK", 2**17)
-    monkeypatch.setattr("torchsde_manifold.ensemble.campaign._SECONDS_PER_ROUND", seconds_per_round)
-    arguments = {"compiled": True, "observables": {"x": position}, "paths": 30_000}
+def test_a_fused_run_starts_with_a_short_chunk(file, chunks, monkeypatch):
+    monkeypatch.setattr("torchsde_manifold.ensemble.chunks._WORK_PER_SHORT_CHUNK", 15 * 2**13)
+    arguments = {"compiled": True, "observables": {"x": position}, "paths": 20_000}
     assert_same(simulate(checkpoint=file, **arguments), simulate(**arguments))
-    assert [size for _, size in chunks] == [*sizes, 30_000]
+    assert [size for _, size in chunks] == [2**13, 20_000 - 2**13, 20_000]
+
+
+@pytest.mark.parametrize(
+    ("per_chunk", "per_path", "alone", "expected"),
+    [
+        (0, 2**-10, True, 2**10),  # A second's worth.
+        (0.01, 1e-6, True, 2**16),  # With `until`, the steps may be far fewer than `ts` has.
+        (2, 1e-6, True, 2**16),  # Shorter chunks would hardly end sooner.
+        (0, 1, True, 2**8),
+        (0, 1e-6, False, 15 * 2**16),
+    ],
+)
+def test_rounds_take_a_second_unless_that_costs_speed(per_chunk, per_path, alone, expected):
+    pace = Pace(2**8, 2**16, alone)
+    for _ in range(12):
+        pace.adjust(per_chunk + per_path * pace.quota)
+    assert pace.quota == expected

@@ -23,6 +23,25 @@ from .study import Study
 _SECONDS_PER_ROUND = 1.0
 
 
+class Pace:
+    """The `quota` of paths that each rank runs in a round, in chunks of at most `size`."""
+
+    def __init__(self, first: int, size: int, alone: bool) -> None:
+        self.quota = self._least = first
+        self._size, self._alone, self._best_speed = size, alone, 0.0
+
+    def adjust(self, seconds: float) -> None:
+        """Aim at a second, but let short chunks grow for as long as that makes them faster."""
+        speed = self.quota / max(seconds, 1e-6)
+        quota = min(4 * self.quota, speed * _SECONDS_PER_ROUND)
+        if self.quota <= self._size and speed > 1.1 * self._best_speed:
+            self._least, self._best_speed = self.quota, speed
+            quota = max(quota, min(2 * self.quota, self._size))
+        self.quota = max(self._least, int(quota))
+        if self.quota > self._size:  # Only ranks, which must meet, gain from several chunks.
+            self.quota = self._size if self._alone else self.quota - self.quota % self._size
+
+
 class Campaign:
     """The paths are run in rounds, and the ranks share each round.
 
@@ -126,27 +145,20 @@ class Campaign:
         return self._runner.short_chunk(state, count), largest
 
     def _run_rounds(self, chunk_size: int | None, progress: bool | str) -> None:
-        """Each rank's `quota` of paths grows until a round takes about a second."""
-        paths, ranks = self._study.starts.paths, self._ranks
+        paths, ranks, starts = self._study.starts.paths, self._ranks, self._study.starts
         sizes = ranks.gather((chunk_size, chunk_size) if chunk_size else self._chunk_sizes())
-        least, size = map(min, zip(*sizes, strict=True))
-        quota = least
-        point = (
-            self._study.start(0, 1) if self._study.starts.is_one_point and least < paths else None
-        )
+        first, size = map(min, zip(*sizes, strict=True))
+        pace = Pace(first, size, alone=ranks.size == 1)
+        point = self._study.start(0, 1) if starts.is_one_point and first < paths else None
         with _progress_bar(self._tally.paths, paths, progress if ranks.rank == 0 else False) as bar:
             while (done := self._tally.paths) < paths:
                 started = time.monotonic()
-                share = ranks.share(range(done, min(paths, done + quota * ranks.size)))
-                results = ranks.gather(
-                    (self._run_share(share, size, point), time.monotonic() - started)
-                )
-                tallies, times = zip(*results, strict=True)
+                share = ranks.share(range(done, min(paths, done + pace.quota * ranks.size)))
+                result = self._run_share(share, size, point), time.monotonic() - started
+                tallies, seconds = zip(*ranks.gather(result), strict=True)
                 self._tally = reduce(Tally.merge, tallies, self._tally)
                 bar.update(self._tally.paths - done)
-                quota = max(least, int(quota * min(4, _SECONDS_PER_ROUND / max(*times, 1e-6))))
-                if quota > size:  # One process gains nothing from several chunks in a round.
-                    quota = size if ranks.size == 1 else quota - quota % size
+                pace.adjust(max(seconds))
                 if self._checkpoint and self._checkpoint.is_due and self._tally.paths < paths:
                     self._checkpoint.save(self._record())
 
