@@ -11,6 +11,7 @@ from .iteration import State, iterate, spreads_nan_gradients
 from .kernels import Fused, Sketch
 from .repeated import Repeated
 from .scan import Scan
+from .tracing.lookups import Feed, Lookups
 from .tracing.purity import unchanged
 
 __all__ = [
@@ -20,9 +21,11 @@ __all__ = [
     "CompilerError",
     "Counters",
     "Draws",
+    "Feed",
     "Form",
     "Fused",
     "Kernel",
+    "Lookups",
     "Repeated",
     "Scan",
     "Sketch",

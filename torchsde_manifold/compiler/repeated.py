@@ -15,7 +15,8 @@ from .backends.evaluator import Evaluator
 from .backends.libraries import TORCH
 from .graph.nodes import Node
 from .graph.program import Program
-from .kernels import Fused, Lowered, Sketch
+from .kernels import Backward, Fused, Lowered, Sketch
+from .tracing.lookups import Feed, Lookups
 
 _extending_a_graph = threading.Lock()
 _scans: "WeakKeyDictionary[Lowered, _Scans]" = WeakKeyDictionary()
@@ -29,19 +30,24 @@ class Repeated(Fused):
     """
 
     def __init__(
-        self, function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], sketch: Sketch
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        examples: Sequence[Tensor],
+        sketch: Sketch,
+        lookups: Lookups,
     ) -> None:
-        super().__init__(function, examples, sketch)
+        super().__init__(function, examples, sketch, lookups=lookups)
         if self._lowered not in _scans:
             stepped = tuple(range(1, sum(x.dim() > 0 for x in examples)))
             _scans[self._lowered] = _Scans(self._lowered, stepped)
-        self._scans, self._gradient = _scans[self._lowered], lambda: self._lowered._gradient
-        self.kernel = self._scans.forward
+        self.kernel = _scans[self._lowered].forward
 
-    def run(self, state: Tensor, inputs: Sequence[Tensor], clock: Tensor) -> tuple[Tensor, Tensor]:
+    def run(
+        self, state: Tensor, inputs: Sequence[Tensor], clock: Tensor, feed: Feed
+    ) -> tuple[Tensor, Tensor]:
         """Both results of every step. Each input has a row for each row of the shared `clock`."""
-        tensors = self._parameters, state, *inputs, *self._captured
-        return _ScanFunction.apply(self._scans, self._gradient, clock, *tensors)
+        tensors = feed.among([state, *inputs, *self._captured])
+        return _ScanFunction.apply(self._lowered, clock, self._parameters, *tensors)
 
 
 class _Scans:
@@ -51,9 +57,9 @@ class _Scans:
         step = lowered.forward.program
         program = replace(step, carried={0: step.outputs[0]}, stepped=(*stepped, *step.stepped))
         self.forward = type(lowered.forward)(program)
-        self._backward: dict[tuple[int, ...], Kernel] = {}
+        self._backward: dict[tuple[int, ...], Backward] = {}
 
-    def backward(self, gradient: Program, wanted: tuple[int, ...]) -> Kernel:
+    def backward(self, gradient: Program, wanted: tuple[int, ...]) -> Backward:
         """The kernel for the gradients of the first state, of the `wanted` inputs and the totals.
 
         Its inputs are the step's, the cotangent of the last state, that of the other result, that
@@ -61,9 +67,7 @@ class _Scans:
         """
         with _extending_a_graph:
             if wanted not in self._backward:
-                self._backward[wanted] = type(self.forward)(self._reversed(gradient, wanted))
-        if self.forward.is_built:
-            self._backward[wanted].build()
+                self._backward[wanted] = Backward(self.forward, self._reversed(gradient, wanted))
         return self._backward[wanted]
 
     def _reversed(self, gradient: Program, wanted: tuple[int, ...]) -> Program:
@@ -87,12 +91,10 @@ class _Scans:
 
 class _ScanFunction(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, scans: _Scans, gradient: Callable[[], Program], clock: Tensor, *tensors: Tensor
-    ) -> Any:
+    def forward(ctx: Any, lowered: Lowered, clock: Tensor, *tensors: Tensor) -> Any:
         parameters, *inputs = tensors
-        states, others, _ = _launch(scans.forward, inputs, parameters, clock)
-        ctx.scans, ctx.gradient, ctx.clock = scans, gradient, clock
+        ctx.lowered, ctx.scans, ctx.clock = lowered, _scans[lowered], clock
+        states, others, _ = _launch(ctx.scans.forward, inputs, parameters, clock)
         ctx.save_for_backward(*tensors, states)
         ctx.mark_non_differentiable(others)
         return states, others
@@ -101,7 +103,7 @@ class _ScanFunction(torch.autograd.Function):
     def backward(ctx: Any, cotangents: Tensor, unused: Tensor) -> Any:
         parameters, first, *inputs, states = ctx.saved_tensors
         stepped = ctx.scans.forward.program.stepped
-        wanted = tuple(slot for slot, needed in enumerate(ctx.needs_input_grad[5:], 1) if needed)
+        wanted = tuple(slot for slot, needed in enumerate(ctx.needs_input_grad[4:], 1) if needed)
         summed = [slot for slot in wanted if slot not in stepped]
         arrays = [
             torch.cat([first[None], states[:-1]]).flip(0),
@@ -111,16 +113,17 @@ class _ScanFunction(torch.autograd.Function):
             torch.cat([torch.zeros_like(cotangents[:1]), cotangents[:-1]]).flip(0),
             *(first.new_zeros(()).expand_as(inputs[slot - 1]) for slot in summed),
         ]
-        kernel, clock = ctx.scans.backward(ctx.gradient(), wanted), ctx.clock.flip(0)
-        if torch.is_grad_enabled() or not has_data(cotangents):  # Under `vmap` it has none.
-            launch = Launch(arrays, len(first), parameters, clock.flatten(), range(len(clock)))
-            results = Evaluator(kernel.program, TORCH).results(launch)
-        else:
+        backward, clock = ctx.scans.backward(ctx.lowered.gradient, wanted), ctx.clock.flip(0)
+        plain = not torch.is_grad_enabled() and has_data(cotangents)  # Under `vmap` it has none.
+        if kernel := plain and backward.kernel():
             results = _launch(kernel, arrays, parameters, clock)
+        else:
+            launch = Launch(arrays, len(first), parameters, clock.flatten(), range(len(clock)))
+            results = Evaluator(backward.program, TORCH).results(launch)
         found = iter(results)
         gradients = {slot: next(found).flip(0) for slot in wanted if slot in stepped}
         gradients |= {slot: next(found)[0] for slot in (0, *summed)}
-        return None, None, None, next(found, None), *map(gradients.get, range(1 + len(inputs)))
+        return None, None, next(found, None), *map(gradients.get, range(1 + len(inputs)))
 
 
 def _launch(

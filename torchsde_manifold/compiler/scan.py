@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .backends import Launch
 from .draws import Counters, Draws
-from .forms import UNROLLED, Form
+from .forms import Form
 from .graph.program import Program
 from .kernels import Sketch, lower
+from .tracing.lookups import Feed, Lookups
 
 # (state, random numbers, *clock) -> (the next state, a count of shape (batch, 1), what is stored)
 Body = Callable[..., Sequence[Tensor]]
@@ -35,7 +36,8 @@ class Scan:
         clock: Sequence[Tensor],
         noise: Draws | int,
         sketch: Sketch,
-        form: Form = UNROLLED,
+        form: Form,
+        lookups: Lookups,
     ) -> None:
         tracer = form.tracer(like, differentiable=False)
         graph = tracer.scope.graph
@@ -50,10 +52,7 @@ class Scan:
         else:
             dw = tracer.path_input((noise,), like.dtype)
 
-        times = [
-            tracer.path_input((1,), x.dtype) if x.dim() else tracer.clock_input(x.dtype)
-            for x in clock
-        ]
+        times = [tracer.time_input(*entry) for entry in enumerate(clock)]
         stepped = tuple(range(2, len(tracer.scope.inputs)))
 
         def trace() -> Program:
@@ -63,12 +62,13 @@ class Scan:
                 tracer.refuse("they are more precise than the state")
             carried = {0: tracer.nodes(following), 1: tracer.nodes(count + counted)}
             outputs = [tracer.nodes(stored)]
+            changing = *stepped, *lookups.slots
             return Program(
-                graph, tracer.scope.inputs, outputs, carried, stepped=stepped, sampled=(1,)
+                graph, tracer.scope.inputs, outputs, carried, stepped=changing, sampled=(1,)
             )
 
         sketch = Sketch(("scan", noise, sketch.settings), sketch.user_code, sketch.derived)
-        self.kernel = lower(tracer, (state, dw, *times), sketch, trace).forward
+        self.kernel = lower(tracer, (state, dw, *times), sketch, trace, form, lookups).forward
         self.needs_gradient = tracer.scope.needs_gradient
         self._captured, self._parameters = tracer.scope.bind()
 
@@ -77,6 +77,7 @@ class Scan:
         state: Tensor,
         clock: Tensor,
         noise: Counters | Tensor,
+        feed: Feed,
         slots: Sequence[int],
         counted: Sequence[bool],
         out: Tensor | None,
@@ -92,7 +93,12 @@ class Scan:
         if clock.dim() == 3:
             inputs += clock[..., None].to(state, non_blocking=True).unbind(1)
             clock = clock[:, :, 0]
-        arrays = [*inputs, *self._captured, final if out is None else out, final, count]
+        arrays = [
+            *feed.among([*inputs, *self._captured]),
+            final if out is None else out,
+            final,
+            count,
+        ]
         slots, times = [-1] * len(clock) if out is None else slots, clock.flatten().tolist()
         launch = Launch(arrays, len(state), self._parameters, times, slots, samples=counted)
         self.kernel.run(noise.placed(launch) if isinstance(noise, Counters) else launch)

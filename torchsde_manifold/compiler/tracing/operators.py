@@ -39,6 +39,11 @@ class Operator(NamedTuple):
     is_composite: bool
     is_foreign: bool
 
+    @property
+    def writes(self) -> bool:
+        """Batch normalisation updates its statistics without declaring it."""
+        return self.mutates or self.name == "native_batch_norm"
+
 
 @cache
 def describe(func: Any) -> Operator:

@@ -21,6 +21,7 @@ from ..iteration import State, iterate, spreads_nan_gradients
 from . import activations  # noqa: F401  (It registers its rules.)
 from .layout import Shape, Storage, contiguous_strides, locate
 from .linear_algebra import determinant
+from .moments import Moment, follow
 from .operators import EXACT_DECOMPOSITIONS, Operator, describe, out_of_place
 from .pointwise import FACTORIES, RULES, Rule
 from .values import Block, Scope, address
@@ -43,6 +44,11 @@ class Symbolic(Tensor):
     layout_key: tuple[Shape, Shape, int]
     # Whether it is, or views, a leaf that the code made, as by `y.detach().requires_grad_()`.
     is_cut: bool | None = None
+    moment: Moment | None = None  # If it is a time, how it follows from those of the step.
+
+    def parts(self) -> "tuple[Symbolic, ...]":
+        """The real tensors that it consists of."""
+        return (self,)
 
     def cuts_gradient(self) -> bool:
         return (self.requires_grad and self.grad_fn is None) if self.is_cut is None else self.is_cut
@@ -76,10 +82,10 @@ class Tracer(internals.DispatchMode):
     def __init__(self, like: Tensor, differentiable: bool) -> None:
         super().__init__()
         self.scope = Scope(like)
-        self.differentiable = differentiable
+        self._like, self.differentiable = like, differentiable
         self._clock_count = 0
         self._refusal: str | None = None
-        self._decomposing = False
+        self._decomposing = self._is_suspended = False
         self._made: list[Tensor] = []
         self._everything = torch.empty(2**56, dtype=torch.bool, device="meta")
 
@@ -94,13 +100,40 @@ class Tracer(internals.DispatchMode):
             raise CannotFuseError(self._refusal or f"tracing raised {error!r}") from error
         if self._refusal:  # The code caught our exception and went another way.
             raise CannotFuseError(self._refusal)
-        if self.differentiable and any(map(_has_own_gradient_rule, self._made)):
+        if self.differentiable and any(map(has_own_gradient_rule, self._made)):
             # Eagerly it would apply at each evaluation, and here once to the sum over all.
             self.refuse("it has a custom autograd function, or a hook on a tensor that it makes")
+
+    def sibling(self) -> "Tracer":
+        """A new trace of the same kind."""
+        return type(self)(self._like, self.differentiable)
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Let every operator through, for work that is no part of this trace."""
+        self._is_suspended = True
+        try:
+            yield
+        finally:
+            self._is_suspended = False
 
     def refuse(self, reason: str) -> NoReturn:
         self._refusal = reason
         raise CannotFuseError(reason)
+
+    def withdraw_refusal(self) -> bool:
+        """For a second attempt at the same code. Returns whether there was one."""
+        refusal, self._refusal = self._refusal, None
+        return refusal is not None
+
+    def time_input(self, position: int, example: Tensor) -> Tensor:
+        """A new input for the entry of a step's clock at `position`."""
+        x: Any = self.input_like(example)
+        x.moment = Moment(None, (position,))
+        return x
+
+    def input_like(self, x: Tensor) -> Tensor:
+        return self.path_input(x.shape[1:], x.dtype) if x.dim() else self.clock_input(x.dtype)
 
     def path_input(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """A new input with the given shape for each path."""
@@ -115,7 +148,10 @@ class Tracer(internals.DispatchMode):
         return self._wrap(self.scope.block(node, None, dtype))
 
     def per_path(self, cells: Any, dtype: torch.dtype, tracked: bool = False) -> Tensor:
-        x: Any = self._wrap(self.scope.block(cells, self._batch_axis, dtype))
+        return self.placeholder(self.scope.block(cells, self._batch_axis, dtype), tracked)
+
+    def placeholder(self, block: Block, tracked: bool) -> Tensor:
+        x: Any = self._wrap(block)
         if not tracked:
             return x
         x.is_cut = False
@@ -139,15 +175,25 @@ class Tracer(internals.DispatchMode):
         return 0 if self.scope.batch > 1 else None
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self._is_suspended:
+            return func(*args, **(kwargs or {}))
         try:
             with internals.plain_torch_functions():
-                return self._dispatch(func, args, kwargs or {})
+                result = self._dispatch(func, args, kwargs or {})
         except CannotFuseError as error:
             self._refusal = str(error)
             raise
         except Exception as error:
             self._refusal = f"`{func}` raised {error!r}"
             raise
+        if (
+            args
+            and isinstance(args[0], Symbolic)
+            and args[0].moment
+            and isinstance(result, Symbolic)
+        ):
+            result.moment = follow(func, args, kwargs)
+        return result
 
     def _dispatch(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         op = describe(func)
@@ -198,8 +244,7 @@ class Tracer(internals.DispatchMode):
         self, func: Any, op: Operator, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]
     ) -> Any:
         scope = self.scope
-        writes = op.mutates or op.name == "native_batch_norm"
-        if writes and not (op.in_place and address(tensors[0]) in scope.writable):
+        if op.writes and not (op.in_place and address(tensors[0]) in scope.writable):
             self.refuse("it changes one of its tensors in place")
         if self._decomposing and any(x.requires_grad for x in tensors):
             self.refuse(f"`{func}` has no scalar form for learnable arguments")
@@ -211,7 +256,7 @@ class Tracer(internals.DispatchMode):
             named = _map_tensors(scope.name, (*args, *kwargs.items()))
             recipe = (func, repr(named))
         result = func(*args, **kwargs)
-        if writes:
+        if op.writes:
             scope.note_write(tensors[0], recipe)
         known = {address(x) for x in tensors}
         for position, x in enumerate(_tensors_in((result,))):
@@ -336,7 +381,7 @@ def _spreads_nan_gradients(x: Symbolic) -> bool:
     return False  # In a kernel's gradient a zero cotangent stays zero.
 
 
-def _has_own_gradient_rule(x: Tensor) -> bool:
+def has_own_gradient_rule(x: Tensor) -> bool:
     return internals.has_custom_backward(x) or internals.has_gradient_hooks(x)
 
 

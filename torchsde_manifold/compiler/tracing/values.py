@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,7 @@ class Scope:
         self._last_write: dict[int, int] = {}
         self._learnable: set[int] = set()
         self._overlapping: set[int] = set()
+        self._foreign: set[int] = set()
         self._magnitudes = Magnitudes(self.graph.real)
         self.writable: set[int] = set()
 
@@ -215,13 +217,14 @@ class Scope:
             for x, axis in self.per_path
         ]
         pieces = [torch.zeros(0, dtype=torch.float64, device=self.device)]
-        for entry in self.shared:
-            if isinstance(entry, float):
-                pieces.append(pieces[0].new_full((1,), entry))
+        runs: Any = groupby(self.shared, lambda entry: isinstance(entry, float))
+        for are_numbers, entries in runs:
+            if are_numbers:
+                numbers = torch.tensor([*entries], dtype=torch.float64, device="cpu")
+                pieces.append(numbers.to(self.device, non_blocking=True))
             else:
-                pieces.append(
-                    self._first_path(self._if_learnt(entry[0]), entry[1]).reshape(-1).to(pieces[0])
-                )
+                firsts = (self._first_path(self._if_learnt(x), axis) for x, axis in entries)
+                pieces += [x.reshape(-1).to(pieces[0]) for x in firsts]
         return per_path, torch.cat(pieces)
 
     def name(self, x: Tensor) -> tuple[Any, ...]:
@@ -229,6 +232,7 @@ class Scope:
         if id(x) not in self._names:
             self.christen(x, id(x), [])
             number = self._names[id(x)][1]
+            self._foreign.add(number)
             if isinstance(x, torch.nn.Parameter):
                 self._learnable.add(number)
             if x.requires_grad and x.layout == torch.strided and 0 in x.stride():
@@ -246,7 +250,18 @@ class Scope:
             self._learnable.add(number)
         if any(self._names[id(source)][1] in self._overlapping for source in sources):
             self._overlapping.add(number)
+        if any(self._names[id(source)][1] in self._foreign for source in sources):
+            self._foreign.add(number)
         self._names[id(x)] = x, number
+
+    def disown(self) -> None:
+        """Take all tensors so far for the user's, whose numbers may differ in the next solve."""
+        self._foreign.update(self._recipes.values())
+
+    def is_home_made(self, x: Tensor) -> bool:
+        """Whether our own code made `x` from Python numbers alone, as by `arange`."""
+        number, written, *_ = self.name(x)
+        return number not in self._foreign and written is None and not x.requires_grad
 
     def is_learnable(self, x: Tensor) -> bool:
         self.name(x)

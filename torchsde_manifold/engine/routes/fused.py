@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import TypeGuard, TypeVar
 
@@ -12,9 +14,11 @@ from ...compiler import (
     LOOPED,
     CannotFuseError,
     Draws,
+    Feed,
     Form,
     Fused,
     Kernel,
+    Lookups,
     Repeated,
     Scan,
     Sketch,
@@ -23,6 +27,7 @@ from ...compiler import (
 from ..job import Job, Observe
 from ..noise import CounterNoise, Noise
 from ..step.bound import Clock
+from ..step.system import System
 from .divergence import watched_steps
 from .route import Outputs, Route
 from .stepwise import Stepwise
@@ -35,6 +40,10 @@ _STEPS_PER_CALL = 2048
 _NUMBERS_PER_CALL = 2**18
 # A GPU gets so many times as much work in a call.
 _DEVICE_SPEEDUP = 64
+# What is looked up for a step is kept as several Python objects, until the call.
+_STEPS_LOOKED_UP, _NUMBERS_LOOKED_UP = 256, 2**22
+# The shares of a solve at whose times a function shows what it looks up.
+_SAMPLED_SHARES = (0.53, 0.07, 0.29, 0.71, 0.89)
 
 F = TypeVar("F", bound=Fused)
 
@@ -60,8 +69,25 @@ def _with_gradients(job: Job, form: Form) -> Route:
     return FusedSteps(job, form) if job.masks_failures or form is LOOPED else FusedRepeats(job)
 
 
-def _fuse_step(job: Job, kind: Callable[..., F]) -> F:
-    system, examples = job.system, (job.state, job.example_noise(), *job.example_clock())
+def _with_lookups(job: Job) -> tuple[System, Lookups]:
+    """The system to trace, in which the user's functions may look things up by the time."""
+    grid, equation = job.grid, copy(job.system.equation)
+
+    def times() -> list[Tensor]:
+        steps = [int(share * grid.steps) for share in _SAMPLED_SHARES]
+        rows = torch.cat([grid.clock(step, step + 1) for step in steps])
+        clocks = enumerate(grid.on_device(rows, job.state))
+        return [equation.layout.time(clock[1 - i % 2]) for i, clock in clocks]
+
+    lookups = Lookups(len(job.example_clock()), times, job.step_owners)
+    functions = equation.functions = copy(equation.functions)
+    functions.methods = {name: lookups.serving(x) for name, x in functions.methods.items()}
+    return replace(job.system, equation=equation), lookups
+
+
+def _fuse_step(job: Job, kind: Callable[..., F]) -> tuple[F, Lookups]:
+    system, lookups = _with_lookups(job)
+    examples = job.state, job.example_noise(), *job.example_clock()
 
     def advance(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
         # Otherwise ∂f/∂t would follow a path's own times into its earlier stages.
@@ -69,7 +95,7 @@ def _fuse_step(job: Job, kind: Callable[..., F]) -> F:
 
     sketch = Sketch(("step", system.settings), system.user_code, system.derived)
     with unchanged(*job.step_owners):
-        return kind(advance, examples, sketch)
+        return kind(advance, examples, sketch, lookups=lookups), lookups
 
 
 def _steps_per_call(kernel: Kernel, state: Tensor, columns: int) -> int:
@@ -77,6 +103,24 @@ def _steps_per_call(kernel: Kernel, state: Tensor, columns: int) -> int:
     work = max(kernel.operations / _OPERATIONS_PER_CALL, columns / _NUMBERS_PER_CALL) * len(state)
     work /= 1 if state.is_cpu else _DEVICE_SPEEDUP
     return int(max(1, 1 / max(work, 1 / _STEPS_PER_CALL)))
+
+
+def _launches(
+    job: Job, lookups: Lookups, like: Tensor, first: int, last: int, size: int
+) -> Iterator[tuple[int, int, Tensor, Feed]]:
+    """Ranges of steps with their clock. If the feed has no steps, the kernel does not suit them."""
+    misses = 0
+    if lookups:
+        room = _NUMBERS_LOOKED_UP // max(1, lookups.width * len(like))
+        size = max(1, min(size, room, _STEPS_LOOKED_UP))
+    while first < last:
+        clock = job.grid.clock(first, min(last, first + size))
+        clocks = job.grid.on_device(clock, like) if lookups else ()
+        feed = lookups.feed(clocks, len(clock), like)
+        misses = 0 if feed.steps else misses + 1
+        stop = min(last, first + (feed.steps or misses))
+        yield first, stop, clock[: feed.steps], feed
+        first = stop
 
 
 class FusedSteps(Stepwise):
@@ -87,13 +131,16 @@ class FusedSteps(Stepwise):
 
     def __init__(self, job: Job, form: Form) -> None:
         super().__init__(job)
-        self._step = _fuse_step(job, partial(Fused, sites=form is LOOPED))
+        self._step, self._lookups = _fuse_step(job, partial(Fused, sites=form is LOOPED))
         self.kernels = [self._step.kernel]
 
     def step(
         self, state: Tensor, dw: Tensor, clock: Clock, watch: bool, skip: Tensor | None = None
     ) -> Sequence[Tensor]:
-        return self._step(state, dw, *clock)
+        feed = self._lookups.feed([clock], 1, state)
+        if not feed.steps:
+            return super().step(state, dw, clock, watch, skip)
+        return self._step(state, dw, *clock, feed=feed)
 
 
 class FusedRepeats:
@@ -103,7 +150,7 @@ class FusedRepeats:
     summary = "one kernel takes many steps at a time, and another gives their gradient"
 
     def __init__(self, job: Job) -> None:
-        self._job, self._steps = job, _fuse_step(job, Repeated)
+        self._job, (self._steps, self._lookups) = job, _fuse_step(job, Repeated)
         self.kernels: Sequence[Kernel] = [self._steps.kernel]
 
     def build(self) -> None:
@@ -114,14 +161,16 @@ class FusedRepeats:
     ) -> Iterator[tuple[int, Tensor]]:
         job, grid, kernel = self._job, self._job.grid, self._steps.kernel
         size = _steps_per_call(kernel, state, state.shape[1])
-        for start in range(first, last, size):
-            stop = min(last, start + size)
-            clock = grid.clock(start, stop)
+        for start, stop, clock, feed in _launches(job, self._lookups, state, first, last, size):
+            if not feed.steps:
+                *_, (_, state) = Stepwise(job).run(noise, state, start, stop, outputs)
+                yield stop, state
+                continue
             inputs = [noise.increments(job.system, start, clock, state, kernel.is_built)]
             if grid.per_path:
                 inputs += clock[..., None].to(state, non_blocking=True).unbind(1)
                 clock = clock[:, :, 0]
-            states, diverged = self._steps.run(state, inputs, clock)
+            states, diverged = self._steps.run(state, inputs, clock, feed)
             watched = watched_steps(start, stop, grid.steps, len(state))
             outputs.divergence.add(_chosen(diverged, watched).sum(0), sum(watched))
             if outputs.room is not None:
@@ -142,7 +191,8 @@ class FusedScan:
     summary = "one kernel takes many steps at a time"
 
     def __init__(self, job: Job, form: Form, observe: Observe | None) -> None:
-        self._job, self._observes, system = job, observe is job.observe, job.system
+        self._job, self._observes = job, observe is job.observe
+        system, self._lookups = _with_lookups(job)
 
         def body(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
             state, diverged = system.advance(state, dw, *clock)
@@ -159,7 +209,9 @@ class FusedScan:
         noise: Draws | int = own or system.noise_width
         sketch = Sketch(system.settings, user_code, system.derived)
         with unchanged(*job.step_owners):
-            self.scan = Scan(body, job.state, job.example_clock(), noise, sketch, form)
+            self.scan = Scan(
+                body, job.state, job.example_clock(), noise, sketch, form, self._lookups
+            )
         self.kernels: Sequence[Kernel] = [self.scan.kernel]
         self._given = 0 if own else system.noise_width
 
@@ -174,9 +226,12 @@ class FusedScan:
     ) -> Iterator[tuple[int, Tensor]]:
         job, grid = self._job, self._job.grid
         size = _steps_per_call(self.scan.kernel, state, self._given)
-        for start in range(first, last, size):
-            stop = min(last, start + size)
-            clock, slots = grid.clock(start, stop), grid.slots(start, stop)
+        for start, stop, clock, feed in _launches(job, self._lookups, state, first, last, size):
+            if not feed.steps:
+                *_, (_, state) = Stepwise(job).run(noise, state, start, stop, outputs)
+                yield stop, state
+                continue
+            slots = grid.slots(start, stop)
             count = grid.outputs_by(stop) - grid.outputs_by(start)
             room = None
             if outputs.room is not None:
@@ -188,7 +243,7 @@ class FusedScan:
                 else noise.increments(job.system, start, clock, state, self.kernels[0].is_built)
             )
             watched = watched_steps(start, stop, grid.steps, len(state))
-            state, diverged = self.scan.run(state, clock, drawn, slots, watched, room)
+            state, diverged = self.scan.run(state, clock, drawn, feed, slots, watched, room)
             outputs.divergence.add(diverged, sum(watched))
             if room is not None and job.observe is not None and not self._observes:
                 ends = grid.on_device(clock[torch.tensor(slots, device="cpu") >= 0], state)
