@@ -74,7 +74,7 @@ HAZARDS = {
     ),
     "branch on t": (lambda batch: lambda t, y: y.flip(1) if t > 0.1 else -y.flip(1), False),
     "branch on values": (lambda batch: lambda t, y: y.flip(1) if y.sum() > 0 else y, False),
-    "float(t)": (lambda batch: lambda t, y: math.sin(9 * float(t)) * y.flip(1), False),
+    "float(t)": (lambda batch: lambda t, y: math.sin(9 * float(t)) * y.flip(1), True),
     "caught float(t)": (lambda batch: swallowing, False),
     "numpy": (lambda batch: lambda t, y: torch.as_tensor(np.sin(y.cpu().numpy())), False),
     "random op": (lambda batch: lambda t, y: torch.randn_like(y), False),

@@ -127,7 +127,7 @@ def eager_steps(monkeypatch):
 
 @pytest.mark.parametrize("name", LOOKS)
 def test_each_form_is_fused(name, auto_interprets, eager_steps):
-    assert_as_eager(Latent(LOOKS[name]))
+    assert_as_eager(Latent(LOOKS[name], batch=20 if name == "assignment" else 5))
     assert not eager_steps
 
 
@@ -195,7 +195,7 @@ def test_simulate_with_a_short_last_batch(auto_interprets, eager_steps):
         sde, observables = tm.Diffusion(tm.Sphere(), drift), {"x": lambda t, y: y[:, 0]}
         options = {"compile": compiled}
         run = tm.simulate(
-            sde, torch.eye(3)[0], [0, 0.25], observables, 50, DT, "cep", options, batch_size=32
+            sde, torch.eye(3)[0], [0, 0.25], observables, 50, DT, "cep", options, chunk_size=32
         )
         return run.mean["x"]
 

@@ -167,17 +167,18 @@ class Lookups:
 
     @contextmanager
     def _attempt(self, args: Sequence[Any]) -> Iterator[None]:
-        """Swallow the failure of a call, if a second one can start from the same state."""
-        storages = [part.cells.cells for x in args for part in x.parts()]
+        """Swallow the failure of a call, if the time may be to blame and the state is intact."""
+        tracer, storages = self._tracer, [part.cells.cells for x in args for part in x.parts()]
+        tracer.has_read_time, earlier = False, tracer.refusal
         saved = [cells.copy() for cells in storages]
         try:
             yield
         except Exception as error:
-            is_spoilt = not all(map(np.array_equal, storages, saved))
-            if is_spoilt or torch.is_autocast_enabled(self._tracer.scope.device.type):
+            may_help = tracer.has_read_time and all(map(np.array_equal, storages, saved))
+            is_impure = isinstance(error, CannotFuseError) and not tracer.refusal
+            if is_impure or not may_help or torch.is_autocast_enabled(tracer.scope.device.type):
                 raise
-            if not self._tracer.withdraw_refusal() and isinstance(error, CannotFuseError):
-                raise  # It is not the tracer's, but that of `unchanged`.
+            tracer.refusal = earlier
 
     def _script(self, use: _Use) -> Script:
         if use[:-1] not in self._scripts:

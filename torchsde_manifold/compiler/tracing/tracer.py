@@ -55,10 +55,14 @@ class Symbolic(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors = _tensors_in((*args, *(kwargs or {}).values()))
+        for x in tensors:
+            if isinstance(x, Symbolic) and x.moment:
+                x.tracer.has_read_time = True
         if func in _DETERMINANTS:
             return determinant(*args)
         if func in _OPAQUE:
-            state = next(x for x in _tensors_in(args) if isinstance(x, Symbolic))
+            state = next(x for x in tensors if isinstance(x, Symbolic))
             state.tracer.refuse(f"it calls `{func.__name__}` on the state")
         with internals.plain_torch_functions():
             return func(*args, **(kwargs or {}))
@@ -83,8 +87,8 @@ class Tracer(internals.DispatchMode):
         super().__init__()
         self.scope = Scope(like)
         self._like, self.differentiable = like, differentiable
-        self._clock_count = 0
-        self._refusal: str | None = None
+        self.has_read_time, self._clock_count = False, 0
+        self.refusal: str | None = None
         self._decomposing = self._is_suspended = False
         self._made: list[Tensor] = []
         self._everything = torch.empty(2**56, dtype=torch.bool, device="meta")
@@ -97,9 +101,9 @@ class Tracer(internals.DispatchMode):
         except CannotFuseError:
             raise
         except Exception as error:  # If the fault is the code's own, running it eagerly shows it.
-            raise CannotFuseError(self._refusal or f"tracing raised {error!r}") from error
-        if self._refusal:  # The code caught our exception and went another way.
-            raise CannotFuseError(self._refusal)
+            raise CannotFuseError(self.refusal or f"tracing raised {error!r}") from error
+        if self.refusal:  # The code caught our exception and went another way.
+            raise CannotFuseError(self.refusal)
         if self.differentiable and any(map(has_own_gradient_rule, self._made)):
             # Eagerly it would apply at each evaluation, and here once to the sum over all.
             self.refuse("it has a custom autograd function, or a hook on a tensor that it makes")
@@ -118,13 +122,8 @@ class Tracer(internals.DispatchMode):
             self._is_suspended = False
 
     def refuse(self, reason: str) -> NoReturn:
-        self._refusal = reason
+        self.refusal = reason
         raise CannotFuseError(reason)
-
-    def withdraw_refusal(self) -> bool:
-        """For a second attempt at the same code. Returns whether there was one."""
-        refusal, self._refusal = self._refusal, None
-        return refusal is not None
 
     def time_input(self, position: int, example: Tensor) -> Tensor:
         """A new input for the entry of a step's clock at `position`."""
@@ -181,10 +180,10 @@ class Tracer(internals.DispatchMode):
             with internals.plain_torch_functions():
                 result = self._dispatch(func, args, kwargs or {})
         except CannotFuseError as error:
-            self._refusal = str(error)
+            self.refusal = str(error)
             raise
         except Exception as error:
-            self._refusal = f"`{func}` raised {error!r}"
+            self.refusal = f"`{func}` raised {error!r}"
             raise
         if (
             args
