@@ -208,7 +208,9 @@ class Source:
         self._defined.update(carries)
         if loop.replays is None:
             self._line(f"{count} = tl.full((), 0, tl.int32)")
-            with self._block(f"while ({count} < {loop.limit}) & ({self._any(carries[0])})"):
+            # Within an `if`, Triton 3.2 refuses a reduction in the condition of a loop.
+            self._line(decide := f"more{node.index} = {self._any(carries[0])}")
+            with self._block(f"while ({count} < {loop.limit}) & more{node.index}"):
                 if node.index in self._replayed:
                     self._tapes[node.index] = self.tape
                     self.tape += loop.limit * len(carries)
@@ -217,6 +219,7 @@ class Source:
                 self._define(updates)
                 self._assign(dict(zip(carries, updates, strict=True)))
                 self._line(f"{count} += 1")
+                self._line(decide)
             return
         self._line(f"{count} = count{loop.replays}")
         with self._block(f"while {count} > 0"):
