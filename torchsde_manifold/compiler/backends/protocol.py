@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..graph.nodes import F64
+from ..graph.nodes import F64, Node
 from ..graph.program import Program, arithmetic
 
 
@@ -40,6 +40,11 @@ class Launch(NamedTuple):
     keys: Sequence[int] = ()
     samples: Sequence[bool] = ()
     rows: Tensor | None = None
+
+
+def columns(nodes: Sequence[Node]) -> int:
+    """The width of the array that holds these nodes."""
+    return sum(node.width or 1 for node in nodes)
 
 
 class Kernel(ABC):
@@ -90,8 +95,7 @@ class Kernel(ABC):
         inputs = [x.resolve_neg() for x in inputs]
         model = inputs[0]
         paths = model.shape[0]
-        widths = [sum(node.width or 1 for node in nodes) for nodes in self.program.outputs]
-        outputs = [model.new_empty(paths, width) for width in widths]
+        outputs = [model.new_empty(paths, columns(nodes)) for nodes in self.program.outputs]
         times: Sequence[float] | Tensor
         if all(t.is_cpu for t in clock):
             times = [t.item() for t in clock]

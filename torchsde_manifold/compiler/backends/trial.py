@@ -9,9 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..graph.program import Program
-from .evaluator import Evaluator
-from .libraries import TORCH
-from .protocol import Launch
+from .protocol import Launch, columns
 
 Run = Callable[[Launch], Tensor | None]
 
@@ -22,13 +20,13 @@ _MARGIN = 30
 
 
 @torch.no_grad()
-def find_difference(program: Program, run: Run, launch: Launch) -> str | None:
+def find_difference(program: Program, run: Run, in_torch: Run, launch: Launch) -> str | None:
     """In words, how `run` differs from torch by more than rounding explains, if it does."""
-    few, evaluator = _shortened(program, launch), Evaluator(program, TORCH)
+    few = _shortened(program, launch)
 
     def reference(launch: Launch) -> Tensor | None:
         with _ExactProducts():
-            return evaluator.run(launch)
+            return in_torch(launch)
 
     actual = _results(program, run, few)
     few = _mapped(few, lambda x: x.cpu())
@@ -95,8 +93,8 @@ def _mapped(launch: Launch, function: Callable[[Tensor], Tensor]) -> Launch:
 def _results(program: Program, run: Run, launch: Launch) -> list[Tensor]:
     """Each on the CPU, in float64, with its columns along the last of two axes."""
     dtype = torch.float32 if program.graph.real == "f32" else torch.float64
-    shapes = [(len(launch.slots), launch.paths, len(nodes)) for nodes in program.outputs]
-    shapes += [(1, launch.paths, len(nodes)) for nodes in program.carried.values()]
+    shapes = [(len(launch.slots), launch.paths, columns(nodes)) for nodes in program.outputs]
+    shapes += [(1, launch.paths, columns(nodes)) for nodes in program.carried.values()]
     outputs = [launch.parameters.new_zeros(shape, dtype=dtype) for shape in shapes]
     totals = run(launch._replace(arrays=[*launch.arrays, *outputs]))
     results = [x.flatten(0, 1) for x in outputs] + ([] if totals is None else [totals[None]])

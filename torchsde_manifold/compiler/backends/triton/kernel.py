@@ -10,7 +10,7 @@ from ....errors import warn
 from ...graph.program import Program
 from ..evaluator import Evaluator
 from ..libraries import TORCH
-from ..protocol import CompilerError, Kernel, Launch
+from ..protocol import CompilerError, Kernel, Launch, columns
 from ..trial import find_difference
 from . import toolchain
 from .source import Source
@@ -27,10 +27,11 @@ class TritonKernel(Kernel):
     """
 
     name, devices = "triton", ("cuda", "cpu")
+    _writer = Source
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self.source = Source(program)
+        self.source = self._writer(program)
         self._functions: toolchain.Functions | None = None
         self._failure: str | None = None
         self._tried: set[torch.device] = set()
@@ -74,7 +75,7 @@ class TritonKernel(Kernel):
             functions = self._functions
             assert functions is not None
             if difference := find_difference(
-                self.program, lambda few: self._launch(functions, few), launch
+                self.program, lambda few: self._launch(functions, few), self._evaluator.run, launch
             ):
                 raise CompilerError(f"a Triton kernel disagrees with torch: {difference}")
             self._tried.add(launch.parameters.device)
@@ -87,13 +88,10 @@ class TritonKernel(Kernel):
     def _launch(self, functions: toolchain.Functions, launch: Launch) -> Tensor | None:
         source, count, model = self.source, self.program.total_count, launch.arrays[0]
         paths, steps = launch.paths, len(launch.slots)
-        block = functions.block(paths, model.device)
-        programs = -(-paths // block)
-        if room := count + source.tape * block:
-            programs = min(programs, max(1, _ROOM // room))
+        programs, block, tapes = self._grid(functions, launch)
         plan, clock = _upload(launch)
         table = model.new_empty(source.weights + steps * source.table_width)
-        tape = model.new_empty(programs * source.tape * block) if source.tape else table
+        tape = model.new_empty(tapes) if tapes else table
         totals = model.new_zeros(programs, count) if count else table
         if table.numel():
             entries = -(-max(source.weights, steps) // block)
@@ -105,14 +103,26 @@ class TritonKernel(Kernel):
         arguments += launch.keys[: source.keys]
         for x in launch.arrays:
             arguments += [x, *x.stride()] if x.dim() == 3 else [x, 0, *x.stride()]
-        functions.launch("advance", programs, block, arguments)
+        functions.launch("advance", programs, block, arguments + self._constants(model.device))
         return totals.sum(0, dtype=torch.float64) if count else None
+
+    def _grid(self, functions: toolchain.Functions, launch: Launch) -> tuple[int, int, int]:
+        """The number of programs, their BLOCK, and the length of all their tapes."""
+        block = functions.block(launch.paths, launch.parameters.device)
+        programs, tape = -(-launch.paths // block), self.source.tape * block
+        if room := self.program.total_count + tape:
+            programs = min(programs, max(1, _ROOM // room))
+        return programs, block, programs * tape
+
+    def _constants(self, device: torch.device) -> list[Tensor]:
+        """The arguments that follow the arrays."""
+        return []
 
     def _dummy(self, device: torch.device) -> Launch:
         """One step of one path, in which everything is zero."""
         program = self.program
         groups = *program.inputs, *program.outputs, *program.carried.values()
-        arrays = [torch.zeros(1, len(nodes), dtype=self.dtype, device=device) for nodes in groups]
+        arrays = [torch.zeros(1, columns(x), dtype=self.dtype, device=device) for x in groups]
         parameters = torch.zeros(self.source.weights, dtype=torch.float64, device=device)
         times = max((x.payload + 1 for x in program.graph.nodes if x.op == "clock"), default=0)
         return Launch(arrays, 1, parameters, [0] * times, [0], 0, 0, [0] * self.source.keys, [True])

@@ -14,6 +14,7 @@ from . import layers
 from .formulas import TYPES, formula, literal
 
 _INTEGER = "i64"
+_WARPS_FOR_LAYERS = 4
 
 
 class Source:
@@ -31,7 +32,8 @@ class Source:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
         layers.require_fit(live)
-        self.has_layers = any(node.width for node in live)
+        # One warp alone needs no barrier to end a loop.
+        self.warps = _WARPS_FOR_LAYERS if any(node.width for node in live) else 1
         self.keys = max((node.payload + 1 for node in live if node.op == "key"), default=0)
         self.weights = max(map(_end_in_parameters, live), default=0)
         self._replayed = {node.payload.replays for node in live if node.op == "loop"}

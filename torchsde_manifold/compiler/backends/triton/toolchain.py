@@ -19,7 +19,6 @@ from .source import Source
 
 # By default, NVIDIA's library takes subnormal numbers for zero, which torch does not.
 _OPTIONS = {"num_stages": 1, "enable_fp_fusion": True, "enable_reflect_ftz": False}
-_WARPS_FOR_LAYERS = 4
 # The interpreter's cost is by the block, whatever its size.
 _INTERPRETED_BLOCK = 1024
 # It keeps its state in globals.
@@ -101,8 +100,7 @@ class Functions:
         }
 
     def _options(self, name: str, target: Any) -> dict[str, Any]:
-        # One warp alone needs no barrier to end a loop.
-        warps = _WARPS_FOR_LAYERS if name == "advance" and self._source.has_layers else 1
+        warps = self._source.warps if name == "advance" else 1
         return {"num_warps": warps, **_known_options(target)}
 
 
