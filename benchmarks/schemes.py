@@ -88,6 +88,8 @@ CANDIDATES = {
     "One flow of four stages": one_flow(SIMPSON),
     "`'cmp'`": METHODS["cmp"],
 }
+# Each way to a small bias: its method, and whether it extrapolates.
+WAYS = {"`'cmp'`": ("cmp", False), "extrapolated": ("cmp", True), "`'crk'`": ("crk", False)}
 
 
 def largest_bias(name: str, scheme: Method, refinement: int, extrapolate: bool = False) -> float:
@@ -97,8 +99,20 @@ def largest_bias(name: str, scheme: Method, refinement: int, extrapolate: bool =
     return errors.abs().max().item()
 
 
+def biases(device: str) -> None:
+    """Like `rules`, it times nothing, and runs on the CPU."""
+    heading(
+        "Largest bias × 1000, at the paper's longer step ÷ 1, 2, 4 and 8, and the steps for 10⁻³",
+        *("Problem", "Method", "÷ 1", "÷ 2", "÷ 4", "÷ 8", "Last slope", "Steps for 10⁻³"),
+    )
+    for name in works.PAPER:
+        for label, (method, extrapolate) in WAYS.items():
+            errors = [largest_bias(name, METHODS[method], k, extrapolate) for k in (1, 2, 4, 8)]
+            slope = f"{math.log2(errors[-2] / errors[-1]):.1f}"
+            row(name, label, *(1e3 * x for x in errors), slope, steps_for(1e-3, name, label))
+
+
 def rules(device: str) -> None:
-    """It times nothing, and runs on the CPU."""
     heading(
         "Largest bias × 1000, at the paper's shorter step and at half of it",
         *("Scheme", "Evaluations", *works.PAPER),
@@ -122,6 +136,12 @@ def refinement_for(target: float, bias_at: Callable[[int], float]) -> float:
     return k / 2 * 2 ** (math.log(before / target) / math.log(before / after))
 
 
+def steps_for(target: float, name: str, way: str) -> int:
+    problem, (method, extrapolate) = tm.problems.ALL[name](), WAYS[way]
+    bias_at = partial(largest_bias, name, METHODS[method], extrapolate=extrapolate)
+    return math.ceil(refinement_for(target, bias_at) * round(problem.duration / problem.steps[0]))
+
+
 def second_order(device: str, path_steps: float = 1e7) -> None:
     heading(
         "Nanoseconds per path-step of `'crk'` and `'cmp'`, float64",
@@ -133,19 +153,16 @@ def second_order(device: str, path_steps: float = 1e7) -> None:
         ns = {method: time / path_steps * 1e9 for method, time in race(solves, 3).items()}
         row(name, ns["cmp"], ns["crk"], ns["crk"] / ns["cmp"])
 
-    ways = {"`'cmp'`": ("cmp", False), "extrapolated": ("cmp", True), "`'crk'`": ("crk", False)}
     heading(
         "Steps, and microseconds per path, for a bias of 10⁻³",
         "Problem",
-        *(f"{label}, {unit}" for unit in ("steps", "µs") for label in ways),
+        *(f"{label}, {unit}" for unit in ("steps", "µs") for label in WAYS),
         "best other ÷ `'crk'`",
     )
     for name, work in works.PAPER.items():
         problem, steps, paths, runs = tm.problems.ALL[name](), {}, {}, {}
-        for label, (method, extrapolate) in ways.items():
-            bias_at = partial(largest_bias, name, METHODS[method], extrapolate=extrapolate)
-            refinement = refinement_for(1e-3, bias_at)
-            steps[label] = math.ceil(refinement * round(problem.duration / problem.steps[0]))
+        for label, (method, extrapolate) in WAYS.items():
+            steps[label] = steps_for(1e-3, name, label)
             paths[label] = max(2, round(path_steps / steps[label]))
             runs[label] = partial(
                 tm.simulate,

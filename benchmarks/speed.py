@@ -36,21 +36,21 @@ def race_on(name: str, dtype: torch.dtype, device: str, labels: list[str]) -> di
             expected = ours(work, y0, count, work.dt / shrink, compile=True, **PAPER)()
             peers.require_same_statistics(f"{label} on {name}", theirs(), expected, y0)
             contestants[label], steps[label] = theirs, count
-    times = race(contestants, 4, warm=False)
+    times = race(contestants, 2, warm=False)
     return {label: time / steps[label] / len(y0) * 1e9 for label, time in times.items()}
 
 
 def throughput(device: str) -> None:
-    for dtype, labels in (
-        (torch.float64, [*peers.ALL]),
-        (torch.float32, ["eager", "torch.compile", "JAX", "JAX split"]),
+    for dtype, labels, names in (
+        (torch.float64, [*peers.ALL], [*works.ALL]),
+        (torch.float32, ["eager", "torch.compile", "JAX", "JAX split"], ["spheroid", "sphere10"]),
     ):
         heading(
             f"Nanoseconds per path-step, {str(dtype)[6:]}, 2·10⁵ paths (SO(3): 2·10⁴)",
             *("Problem", "ours, paper's options", "ours, defaults", *labels),
             *("best peer but C ÷ ours", "defaults ÷ paper's", "eager ÷ defaults"),
         )
-        for name in works.ALL:
+        for name in names:
             ns = race_on(name, dtype, device, labels)
             best = min(ns[label] for label in labels if label in ns and label != "C")
             ratios = best / ns["paper"], ns["default"] / ns["paper"], ns["eager"] / ns["default"]
@@ -80,9 +80,7 @@ def uncompiled(device: str, batch: int) -> list[float]:
         *(peers.eager_loop(w, y0, 100, work.dt) for w in (work, by_autograd)),
         lambda: [by_autograd.gradient(torch, y0).shape for _ in range(7 * 100)],
     ]
-    return [
-        1e3 * time for time in race(dict(enumerate(contestants)), 3 if batch > 100 else 10).values()
-    ]
+    return [1e3 * time for time in race(dict(enumerate(contestants)), 2).values()]
 
 
 def batches(device: str) -> None:
@@ -91,14 +89,14 @@ def batches(device: str) -> None:
     for batch in (1, 100, 10**4, 10**6):
         y0 = work.start(batch, torch.float64, device)
         contestants = {y.dtype: ours(work, y, 100, work.dt, compile=True) for y in (y0, y0.float())}
-        row(batch, *(1e3 * time for time in race(contestants).values()))
+        row(batch, *(1e3 * time for time in race(contestants, 3).values()))
     heading(
         f"{title}, without a compiler",
         *("Batch", "`'auto'`, paper's options", "`'auto'`, defaults"),
         *("`False`, paper's options", "`False`, defaults"),
         *("eager loop", "eager loop with autograd", "autograd alone"),
     )
-    for batch in (1, 10, 100, 10**4):
+    for batch in (100, 10**4):
         row(batch, *in_new_process(uncompiled, device, batch, CXX="no-such-compiler"))
 
 
@@ -120,18 +118,18 @@ def race_in_training(batch: int, dtype: torch.dtype, device: str) -> list[float]
     contestants["network"] = works.with_gradient(
         lambda: sum(net(y0.clone().requires_grad_()) for _ in range(4 * 50))
     )
-    return [1e3 * time for time in race(contestants).values()]
+    return [1e3 * time for time in race(contestants, 3).values()]
 
 
 def training(device: str) -> None:
     heading(
-        "Milliseconds for a training step: drift 3-64-64-3 on the sphere, 50 steps",
-        *("Batch", "Type", "ours, compiled", "ours, eager", "eager loop", "torch.compile", "JAX"),
+        "Milliseconds for a training step: drift 3-64-64-3 on the sphere, 50 steps, float32",
+        *("Batch", "ours, compiled", "ours, eager", "eager loop", "torch.compile", "JAX"),
         *("network alone", "eager loop ÷ compiled", "compiled ÷ network"),
     )
-    for batch, dtype in ((256, torch.float32), (256, torch.float64), (4096, torch.float32)):
-        ms = race_in_training(batch, dtype, device)
-        row(batch, str(dtype)[6:], *ms, ms[2] / ms[0], ms[0] / ms[-1])
+    for batch in (256, 4096):
+        ms = race_in_training(batch, torch.float32, device)
+        row(batch, *ms, ms[2] / ms[0], ms[0] / ms[-1])
 
 
 def error_against_time(device: str, paths: int = 500_000) -> None:

@@ -70,17 +70,15 @@ def first_calls(device: str) -> None:
 
 
 def totals(device: str, batch: int, steps: int | None, count: int) -> dict[Any, float]:
-    """The better of two runs of each mode. Eager runs that have plainly lost are cut short."""
-    best = dict.fromkeys((True, False, "auto"), math.inf)
-    for mode in [*best, *best]:
-        if mode is False and batch > 10**5:
-            continue
-        limit = 1.5 * best[True] if mode is False else 600
+    """The seconds of all calls, in each mode. Eager runs that have plainly lost are cut short."""
+    total = dict.fromkeys((True, False, "auto"), math.inf)
+    for mode in total:
+        limit = 1.5 * total[True] if mode is False else 600
         with tempfile.TemporaryDirectory() as cache:
             times = with_cache(cache, calls, device, batch, steps, count, mode, limit)
         if len(times) == count:
-            best[mode] = min(best[mode], sum(times))
-    return best
+            total[mode] = sum(times)
+    return total
 
 
 def automatic(device: str) -> None:
@@ -88,9 +86,9 @@ def automatic(device: str) -> None:
         "Total seconds from a cold cache",
         *("Work", "Batch", "Calls", "`True`", "`False`", "`'auto'`", "`'auto'` ÷ best"),
     )
-    spheroid = [(1, 1), (1, 4), (100, 40), (100, 400), (10**4, 1), (10**6, 1)]
-    # The worst case is to stop just after 'auto' has compiled: at about 4, 13 and 4 calls.
-    training = [(256, 1), (256, 13), (256, 100), (4096, 1), (4096, 4)]
+    spheroid = [(1, 1), (100, 40), (10**4, 1)]
+    # The worst case is to stop just after 'auto' has compiled, at about 13 calls.
+    training = [(256, 1), (256, 13), (256, 60)]
     for label, steps, cases in (
         ("spheroid, 100 steps", 100, spheroid),
         ("training step", None, training),
