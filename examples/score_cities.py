@@ -34,7 +34,7 @@ def sigma(t: Tensor) -> Tensor:
 class Score(nn.Module):
     """Its tangent part estimates the gradient of the log-density at the time t."""
 
-    def __init__(self, width: int = 128, waves: int = 64) -> None:
+    def __init__(self, width: int = 96, waves: int = 64) -> None:
         super().__init__()
         lengths = torch.logspace(0, 1.6, waves)
         self.register_buffer("waves", uniform(waves).T * lengths)
@@ -46,7 +46,8 @@ class Score(nn.Module):
 
     def forward(self, t: Tensor, y: Tensor) -> Tensor:
         # Noise washes out the short waves, so the network need not learn to ignore them.
-        phases, fading = y @ self.waves, torch.exp(-variance(t) * self.squares / 4)
+        # The limit keeps out subnormal numbers, which are slow.
+        phases, fading = y @ self.waves, torch.exp(-(variance(t) * self.squares / 4).clamp_max(12))
         inputs = [fading * phases.sin(), fading * phases.cos(), y, (4 * t - 2).expand(len(y), 1)]
         return self.net(torch.cat(inputs, 1)) / variance(t).sqrt()
 
@@ -58,7 +59,7 @@ def noised(data: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return ends[:, None], torchsde.sdeint(tm.Diffusion(SPHERE, sigma=sigma), start, ts, dt=0.04)[-1]
 
 
-def fit_score(data: Tensor, steps: int, batch: int = 1024, batches_per_draw: int = 50) -> Score:
+def fit_score(data: Tensor, steps: int, batch: int = 512, batches_per_draw: int = 100) -> Score:
     """Implicit score matching: |s|²/2 + div s is least, on average, for the true score s."""
     score = Score()
     optimiser = torch.optim.Adam(score.parameters())
@@ -99,7 +100,7 @@ def log_likelihood(score: Score, points: Tensor) -> Tensor:
         return torch.cat([velocity(t, y), growth[:, None]], 1)
 
     flow, start = tm.Diffusion(SPHERE.on(range(3)), drift, 0.0), nn.functional.pad(points, (0, 1))
-    return UNIFORM + torchsde.sdeint(flow, start, [0, 1], dt=0.02)[-1, :, 3]
+    return UNIFORM + torchsde.sdeint(flow, start, [0, 1], method="crk", dt=0.05)[-1, :, 3]
 
 
 def mixture_log_likelihood(data: Tensor, points: Tensor, components: int) -> Tensor:
@@ -120,7 +121,7 @@ def mixture_log_likelihood(data: Tensor, points: Tensor, components: int) -> Ten
 
 
 def main(
-    steps: int = 3000, count: int = 4000, picture: Path = Path("score_cities.png")
+    steps: int = 2500, count: int = 4000, picture: Path = Path("score_cities.png")
 ) -> dict[str, float]:
     torch.manual_seed(0)
     data = cities()
@@ -133,7 +134,7 @@ def main(
             f"mixture of {size} von Mises–Fisher laws": mixture_log_likelihood(
                 train, held_out, size
             )
-            for size in (10, 100)
+            for size in (10, 100, 300)
         },
         "score-based model": log_likelihood(score, held_out),
     }
