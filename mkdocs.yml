@@ -13,7 +13,9 @@ nav:
       - methods.md
       - constraints.md
       - training.md
+      - diffusion-models.md
       - ensembles.md
+      - saved-runs.md
       - performance.md
       - xspde.md
   - Background:
