@@ -38,6 +38,7 @@ typedef int Ints __attribute__((vector_size(BYTES)));
 typedef float Singles __attribute__((vector_size(LANES * 4)));
 
 #define FOR_EACH_GROUP for (int group = 0; group < (TILE == 1 ? 1 : groups); ++group)
+#define FOR_EACH_COPY _Pragma("GCC unroll 1") for (int group = 0; group < COPIES; ++group)
 #define FOR_EACH_GROUP_IN(set) \
   for (int group; set && (group = TILE == 1 ? 0 : __builtin_ctz(set), true); set &= set - 1)
 #define EACH_LANE(expression) \
@@ -100,6 +101,11 @@ INLINE void store(const Array& a, i64 step, i64 first, i64 paths, int column, V 
     for (int i = 0; i < paths - first; ++i) data[i * a.path] = x[i];
 }
 
+// For kernels that have much else to do. It saves the compiler's time.
+static SEPARATE void store_by_call(const Array& a, i64 step, i64 first, i64 paths, int column, V x) {
+  store(a, step, first, paths, column, x);
+}
+
 static SEPARATE real total(i64 first, i64 paths, V x) {
   real sum = 0;
   for (int i = 0; i < LANES && first + i < paths; ++i) sum += x[i];
@@ -153,7 +159,7 @@ LANEWISE(sqrt)
     if (vector_##name) return vector_##name(x, y);                          \
     EACH_LANE(__builtin_##name(x[i], y[i]))                                 \
   }
-FROM_LIBRARY(expm1) FROM_LIBRARY(log) FROM_LIBRARY(log1p) FROM_LIBRARY(erf) FROM_LIBRARY(erfc)
+FROM_LIBRARY(expm1) IN_LIBRARY(log) IN_LIBRARY(log1p) FROM_LIBRARY(erf) FROM_LIBRARY(erfc)
 IN_LIBRARY(sin) IN_LIBRARY(cos) FROM_LIBRARY(tan)
 FROM_LIBRARY(asin) FROM_LIBRARY(acos) FROM_LIBRARY(atan)
 FROM_LIBRARY(asinh) FROM_LIBRARY(acosh) FROM_LIBRARY(atanh)
@@ -298,4 +304,31 @@ INLINE V op_mantissa(V x) {
 }
 INLINE V op_exponent(V x) {
   return (V)(recentred(x) >> MANTISSA | (W)splat(ROUNDER)) - (ROUNDER + BIAS);
+}
+
+// ---- The logarithms are inline for ordinary arguments, since softplus takes one for each element.
+
+// The sum of 2 x^j / (FIRST + 2 j) for as long as FIRST + 2 j <= LAST.
+template <int FIRST, int LAST> INLINE V odd_series(V x) {
+  if constexpr (FIRST + 2 > LAST) return splat(2.0 / FIRST);
+  else return real(2.0 / FIRST) + x * odd_series<FIRST + 2, LAST>(x);
+}
+
+// ln(1 + f) + k ln 2, for 1 + f between sqrt(1/2) and sqrt(2). The first term is 2 atanh(s).
+INLINE V reduced_log(V f, V k) {
+  V s = f / (2 + f), square = s * s;
+  return k * real(LN2) + (f - s * (f - square * odd_series<3, BY_PRECISION(9, 21)>(square)));
+}
+
+INLINE V op_log(V x) {
+  V usual = reduced_log(op_mantissa(x) - 1, op_exponent(x));
+  M odd = !((x > real(1e-30)) & (x < real(1e30)));
+  return __builtin_expect(any(odd), 0) ? (odd ? library_log(x) : usual) : usual;
+}
+
+INLINE V op_log1p(V x) {
+  V k = op_exponent(1 + x), scale = power_of_two(-k);
+  V usual = with_sign_of(x, reduced_log(x * scale + (scale - 1), k));
+  M odd = !((x > real(-0.9999)) & (x < real(1e30)));
+  return __builtin_expect(any(odd), 0) ? (odd ? library_log1p(x) : usual) : usual;
 }

@@ -6,7 +6,6 @@ registers, and the processor overlaps its passes over different paths.
 """
 
 import math
-from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -30,8 +29,6 @@ _MOST_OPERATIONS = 56
 _TWINS = {"sin": "sin", "cos": "sin", "sinh": "sinh", "cosh": "sinh"}
 # What a tile's stages pass on must fit the first-level cache, and a bit for each group a word.
 _LARGEST_TILE, _VECTORS_IN_CACHE = 16, 1024
-# These read or write a layer as a whole, not element by element.
-_WHOLE_LAYER = {"pack", "element", "sum", "dense", "outer", "carry", "loop", "result"}
 
 
 def gains_by_stages(program: Program) -> bool:
@@ -55,15 +52,12 @@ def steady_nodes(program: Program) -> list[Node]:
     return [node for node in program.live_nodes() if node not in changing]
 
 
-def stored_layers(live: list[Node]) -> dict[Node, None]:
-    """Those kept in memory. Any other is computed in the loop of the one layer that uses it."""
-    uses = Counter[Node]()
-    for node in live:
-        for arg in set(node.inputs()):
-            uses[arg] += 2 if node.op in _WHOLE_LAYER else 1
-    carries = [x for node in live if node.op == "loop" for x in node.graph.at(node.payload.carries)]
-    return dict.fromkeys(
-        x for x in (*live, *carries) if x.width and (x.op in _WHOLE_LAYER or uses[x] > 1)
+def instructions(node: Node) -> int:
+    """Roughly how many quick instructions take as long as one element of `node` does."""
+    if node.op in ("pack", "dense"):
+        return int(node.op == "dense")
+    return {"div": 6, "sqrt": 6, "scale": 3}.get(
+        node.op, min(_LATENCIES[node.op], 1) if node.op in _LATENCIES else _FUNCTION_LENGTH
     )
 
 

@@ -1,19 +1,21 @@
 """Writes a program as C++ on the vector types of `runtime.hpp`.
 
-A tile of paths stays in cache through all the steps of a call. It consists of groups, each of one
-or two vectors of paths. In the text that is written for each vector, "@" stands for its number.
+A tile of paths stays in cache through all the steps of a call. It consists of groups, each one
+vector of paths. The code is cut into stages, each a loop over the groups. A kernel with layers has
+two vectors in place of a tile, and its stages end at the products of matrices, which take both.
 """
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from importlib.resources import files
 
 from ...graph.detour import Detour, find_detour
 from ...graph.nodes import BOOL, F32, F64, MATRIX, WORD, Node, reachable
 from ...graph.program import Program
-from .schedule import gains_by_stages, split, steady_nodes, stored_layers, tile_size
+from .layers import Lifetimes, elementwise_args, is_product, is_reduction, stored_layers
+from .schedule import gains_by_stages, split, steady_nodes, tile_size
 
 VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
 SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
@@ -39,31 +41,35 @@ class Source:
     """The text of a kernel, with the sizes that its caller must know.
 
     Attributes:
-        copies: The number of vectors in a group.
-        tile: The number of groups in a tile.
-        work: The number of vectors in which each thread keeps its layers.
+        copies: The number of vectors that must be taken together.
+        tile: How many times that number may be.
+        work: The number of vectors in which each thread keeps its tapes and its layers.
     """
 
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
+        self._live, self._layered = set(live), any(node.width for node in live)
         self._stored, self._staged = stored_layers(live), gains_by_stages(program)
-        self.copies = 2 if self._stored else 1  # Two vectors suit the blocks of a matrix product.
-        self.work = self.copies * sum(layer.width for layer in self._stored)
-        self._replayed = {node.payload.replays for node in live if node.op == "loop"}
-        self._detour = None if self._stored else find_detour(program)
+        self.copies = 2 if self._layered else 1  # Two vectors suit the blocks of a matrix product.
+        self._detour = None if self._layered else find_detour(program)
         self._steady = dict.fromkeys(steady_nodes(program))
+        replays = (node.payload.replays for node in live if node.op == "loop")
+        self._replayed = self._graph.at(index for index in replays if index is not None)
         # A list among the lines is filled later, with what its stage must save for others.
         self._lines: list[str | list[str]] = []
         self._done: set[Node] = set()
+        self._before_stage: set[Node] = set()
         self._homes: dict[Node, list[str]] = {}
         self._saved: dict[Node, Node] = {}  # In whose field each value is found.
         self._fields: dict[Node, None] = {}
         self._table: dict[Node, int] = {}
+        self._lifetimes = Lifetimes()
         self._write_tile()
         body = [x for line in self._lines for x in ([line] if isinstance(line, str) else line)]
-        self.table_width = len(self._table)
+        self.table_width, self.work = len(self._table), 0
         self.tile = tile_size(len(self._fields)) if self._staged else 1
+        declarations = [*self._declarations()]
         self.text = "\n".join(
             [
                 f"#define KERNEL_BITS {self._graph.real[1:]}",
@@ -71,10 +77,10 @@ class Source:
                 f"constexpr int COPIES = {self.copies}, GROUP = LANES * COPIES;",
                 f"constexpr int TILE = {self.tile}, WIDTH = {self.table_width};",
                 f"constexpr i64 WORK = {self.work};",
-                header("layers.hpp") if self._stored else "",
+                header("layers.hpp") if self._layered else "",
                 *tabulation([*self._table]),
                 "static void advance(const Launch& a, i64 start, int groups, V* work) {",
-                *self._declarations(),
+                *declarations,
                 *body,
                 "}",
                 header("entry.hpp"),
@@ -86,11 +92,16 @@ class Source:
         yield f"real* totals = a.totals + start / a.shard * {self._program.total_count};"
         fields = (f"{VECTOR_TYPES[node.kind]} t{node.index};" for node in self._fields)
         yield f"struct {{ {' '.join(fields)} }} saved[TILE * COPIES];"
-        offset = 0
-        for layer in self._stored:
+        for layer, offset in self._lifetimes.offsets().items():
             vector = VECTOR_TYPES[layer.kind]
-            yield f"{vector}* w{layer.index} = ({vector}*)work + {offset};"
-            offset += layer.width * self.copies
+            yield f"{vector}* w{layer.index} = ({vector}*)work + {offset * self.copies};"
+            self.work = max(self.work, (offset + layer.width) * self.copies)
+        for loop in self._replayed:
+            yield f"int turns{loop.index}[TILE * COPIES];"
+            for carry in self._graph.at(loop.payload.carries):
+                vector = VECTOR_TYPES[carry.kind]
+                yield f"{vector}* tape{carry.index} = ({vector}*)work + {self.work};"
+                self.work += loop.payload.limit * self.tile * self.copies
 
     def _write_tile(self) -> None:
         program = self._program
@@ -132,12 +143,24 @@ class Source:
 
     @contextmanager
     def _stage(self) -> Iterator[None]:
-        self._lines.append("FOR_EACH_GROUP {")
-        saves: list[str] = []
-        before = set(self._done)
+        self._open_stage()
         yield
+        self._close_stage()
+
+    @contextmanager
+    def _between_stages(self) -> Iterator[None]:
+        self._close_stage()
+        yield
+        self._open_stage()
+
+    def _open_stage(self) -> None:
+        self._lines.append("FOR_EACH_COPY {" if self._layered else "FOR_EACH_GROUP {")
+        self._before_stage = set(self._done)
+
+    def _close_stage(self) -> None:
+        saves: list[str] = []
         self._lines += [saves, "}"]
-        self._homes.update(dict.fromkeys(self._done - before, saves))
+        self._homes.update(dict.fromkeys(self._done - self._before_stage, saves))
 
     def _write_detour(self, detour: Detour) -> None:
         """All groups get the usual values, and a set of bits marks those that need others.
@@ -147,7 +170,7 @@ class Source:
         self._lines.append("u32 stragglers = 0;")
         with self._stages(detour.entries()):
             self._keep(detour.usual)
-            self._lines.append(f"stragglers |= u32({self._any(detour.condition)}) << group;")
+            self._lines.append(f"stragglers |= u32(any({self._ref(detour.condition)})) << group;")
         # Computed again, it could round otherwise, and then a path would depend on its neighbours.
         self._save(detour.condition)
         lent = {usual: node for node, usual in detour.usual.items() if usual not in self._saved}
@@ -155,7 +178,7 @@ class Source:
         with self._rare_block("FOR_EACH_GROUP_IN(stragglers)"):
             if rest := detour.rest:
                 self._define(rest.entries())
-                with self._block(f"if (__builtin_expect(!{self._any(rest.condition)}, 1))"):
+                with self._block(f"if (__builtin_expect(!any({self._ref(rest.condition)}), 1))"):
                     self._keep(rest.usual)
                     self._lines.append("continue;")
             self._define(detour.usual)
@@ -167,23 +190,17 @@ class Source:
 
     def _keep(self, values: dict[Node, Node]) -> None:
         for node, value in values.items():
-            self._each(f"{self._place(node)} = {self._ref(value)};")
-
-    def _any(self, mask: Node) -> str:
-        return f"any({' | '.join(self._copies_of(self._ref(mask)))})"
+            self._lines.append(f"{self._place(node)} = {self._ref(value)};")
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
-        for column, node in enumerate(nodes):
-            self._each(
-                f"store(a.arrays[{array}], {row}, {_FIRST}, a.paths, {column}, {self._ref(node)});"
-            )
+        call = f"{'store_by_call' if self._layered else 'store'}(a.arrays[{array}], {row}, {_FIRST}"
+        self._lines += [f"{call}, a.paths, {j}, {self._ref(x)});" for j, x in enumerate(nodes)]
 
     def _store_totals(self) -> None:
         for leaf, node in self._program.totals.items():
             if leaf.op == "parameter":  # The terms of a matrix's total have added themselves.
-                self._each(
-                    f"totals[{leaf.payload}] += total({_FIRST}, a.paths, {self._ref(node)});"
-                )
+                total = f"total({_FIRST}, a.paths, {self._ref(node)})"
+                self._lines.append(f"totals[{leaf.payload}] += {total};")
 
     def _pending(self, roots: Iterable[Node]) -> list[Node]:
         return reachable(
@@ -192,44 +209,66 @@ class Source:
 
     def _define(self, roots: Iterable[Node]) -> None:
         for node in self._pending(roots):
+            self._lifetimes.tick()
+            if node in self._done:
+                continue
             if node.op == "loop":
                 self._write_loop(node)
-            elif node.op in ("sum", "outer"):
+            elif is_product(node):
+                self._write_product(node)
+            elif is_reduction(node):
                 self._write_reduction(node)
-            elif not node.width:
-                self._declare(node)
             elif node in self._stored:
                 self._write_layer(node)
+            elif not node.width and node.kind != MATRIX:
+                self._declare(node)
             self._done.add(node)
 
     def _declare(self, node: Node) -> None:
-        self._each(f"{VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+        self._lines.append(f"{VECTOR_TYPES[node.kind]} {self._ref(node)} = {self._value(node)};")
+
+    def _write_product(self, node: Node) -> None:
+        left, right = node.args
+        with self._between_stages():
+            if node.op == "outer":
+                offset, rows, columns = node.payload
+                arguments = f"{self._layer(left)}, {self._layer(right)}, a.paths - start"
+                self._lines.append(f"add_outer<{rows}, {columns}>({arguments}, totals + {offset});")
+            else:
+                strides = (1, node.width) if node.payload else (right.width, 1)
+                sizes = ", ".join(map(str, (node.width, right.width, *strides)))
+                arguments = f"{left.payload.offset}, {self._layer(right)}, {self._layer(node)}"
+                self._lines.append(f"multiply<{sizes}>(a.weights + {arguments});")
 
     def _write_layer(self, node: Node) -> None:
-        if node.op == "dense":
-            (matrix, x), name = node.args, f"w{node.index}"
-            strides = (1, node.width) if node.payload else (x.width, 1)
-            sizes = ", ".join(map(str, (node.width, x.width, *strides)))
-            weights = f"a.weights + {matrix.payload.offset}"
-            self._lines.append(f"multiply<{sizes}>({weights}, w{x.index}, (real*){name});")
-        elif node.op == "pack" and len(set(node.args)) > 1:
-            for j, arg in enumerate(node.args):
-                self._each(f"{self._ref(node, j)} = {self._ref(arg)};")
-        else:
-            with self._over(node):
-                for part in reachable(node.args, lambda x: bool(x.width) and x not in self._stored):
-                    self._declare(part)
-                self._each(f"{self._ref(node)} = {self._value(node)};")
+        if node.op == "pack" and len(set(node.args)) > 1:
+            self._lines += [
+                f"{self._ref(node, j)} = {self._ref(x)};" for j, x in enumerate(node.args)
+            ]
+            return
+        with self._over(node):
+            self._declare_elements(node)
+            self._lines.append(f"{self._ref(node)} = {self._value(node)};")
 
     def _write_reduction(self, node: Node) -> None:
-        self._each(f"V {self._ref(node)} = {{}};")
-        if node.op == "sum":
-            with self._over(node.args[0]):
-                self._each(f"{self._ref(node)} += {self._ref(node.args[0])};")
-        else:
-            (offset, rows, columns), (left, right) = node.payload, node.args
-            factors = f"w{left.index}, w{right.index}, a.paths - start"
-            self._lines.append(f"add_outer<{rows}, {columns}>({factors}, totals + {offset});")
+        layer, total = node.args[-1], f"v{node.index}"
+        weight = f"a.weights[{node.args[0].payload.offset} + j] * " if node.op == "dense" else ""
+        self._lines.append(f"V {total} = {{}};")
+        with self._over(layer):
+            self._declare_elements(node)
+            self._lines.append(f"{total} += {weight}{self._ref(layer)};")
+        if node.width:
+            self._lines.append(f"{self._ref(node, 0)} = {total};")
+
+    def _declare_elements(self, user: Node) -> None:
+        """Compute element j of each layer that `user` needs, and that is not in memory."""
+        found, pending = set[Node](), elementwise_args(user)
+        while pending:
+            if (layer := pending.pop()) not in found and layer not in self._stored:
+                found.add(layer)
+                pending += elementwise_args(layer)
+        for layer in sorted(found, key=lambda layer: layer.index):
+            self._declare(layer)
 
     def _value(self, node: Node) -> str:
         if node.op == "column":
@@ -240,50 +279,69 @@ class Source:
             return self._ref(self._graph.nodes[node.args[0].payload.carries[node.payload]])
         if node.op == "element":
             return self._ref(node.args[0], node.payload)
+        if node.op == "dense":  # Of a layer with one element, as a bias is.
+            matrix, x = node.args
+            factor = self._ref(x.args[0]) if x.op == "pack" else self._ref(x, 0)
+            return f"a.weights[{matrix.payload.offset} + j] * {factor}"
         if node.op == "path":
             return f"path_word(a, {_FIRST}, {node.payload})"
         value = formula(node, [self._ref(arg) for arg in node.args])
         return f"narrow({value})" if node.kind == F32 and self._graph.real == F64 else value
 
     def _write_loop(self, node: Node) -> None:
-        loop, count = node.payload, f"count{node.index}"
-        carries, updates = self._graph.at(loop.carries), self._graph.at(loop.updates)
+        """With layers, a loop holds stages. Its carries then live in their fields."""
+        graph, loop = self._graph, node.payload
+        carries, updates = graph.at(loop.carries), graph.at(loop.updates)
+        fields = {carry: carry for carry in carries if self._layered and not carry.width}
+        self._saved |= fields
         for carry, initial in zip(carries, node.args, strict=False):
-            with self._over(carry):
-                declared = "" if carry.width else VECTOR_TYPES[carry.kind]
-                self._each(f"{declared} {self._ref(carry)} = {self._ref(initial)};")
-        taped = carries if node.index in self._replayed else []
-        for carry in taped:
-            self._each(f"{VECTOR_TYPES[carry.kind]} tape_{self._ref(carry)}[{loop.limit}];")
-        if loop.replays is None:
-            self._lines.append(f"int {count} = 0;")
-            opening = f"for (; {count} < {loop.limit} && {self._any(carries[0])}; ++{count})"
-            replayed = []
-        else:
-            opening = f"for (int {count} = count{loop.replays}; {count}--;)"
-            replayed = self._graph.at(self._graph.nodes[loop.replays].payload.carries)
-        with self._block(opening):
-            for carry in taped:
-                self._each(f"tape_{self._ref(carry)}[{count}] = {self._ref(carry)};")
-            for carry in replayed:
-                self._each(f"const auto {self._ref(carry)} = tape_{self._ref(carry)}[{count}];")
-            self._done.update(carries, replayed)
+            if carry.kind != MATRIX:
+                with self._over(carry):
+                    declared = "" if self._layered else VECTOR_TYPES[carry.kind]
+                    self._lines.append(f"{declared} {self._ref(carry)} = {self._ref(initial)};")
+        with ExitStack() as stack:
+            stack.enter_context(self._between_stages() if self._layered else nullcontext())
+            stack.enter_context(self._block(self._loop_header(node)))
+            stack.enter_context(self._stage() if self._layered else nullcontext())
+            note = "[turn * TILE * COPIES + group]"
+            for carry in carries if node in self._replayed else []:
+                self._lines.append(f"tape{carry.index}{note} = {self._ref(carry)};")
+            replayed = [] if loop.replays is None else graph.nodes[loop.replays].payload.carries
+            self._lines += [f"const auto v{index} = tape{index}{note};" for index in replayed]
+            self._done.update(carries, graph.at(replayed))
             self._define(updates)
             self._assign(carries, updates)
+        # The carries do not outlast this stage, so all the results are taken now.
+        self._saved |= fields
+        self._done.add(node)
+        results = (graph.result(node, position) for position in range(len(carries)))
+        self._define(result for result in results if result in self._live)
+        for carry in fields:
+            del self._saved[carry]
+
+    def _loop_header(self, node: Node) -> str:
+        loop, group = node.payload, "0" if self._layered else "group"
+        if loop.replays is not None:
+            return f"for (int turn = turns{loop.replays}[{group}]; turn--;)"
+        active, turn = f"v{loop.carries[0]}", "turn"
+        if self._layered:
+            active = " | ".join(f"saved[{i}].t{loop.carries[0]}" for i in range(self.copies))
+        if node in self._replayed:
+            turn = f"(turns{node.index}[{group}] = turn)"
+        return f"for (int turn = 0; {turn} < {loop.limit} && any({active}); ++turn)"
 
     def _assign(self, targets: list[Node], values: list[Node]) -> None:
         """All at once, since a scalar may be another's new value. Layers are only running sums."""
-        for target, value in zip(targets, values, strict=True):
+        pairs = [pair for pair in zip(targets, values, strict=True) if pair[0].kind != MATRIX]
+        for target, value in pairs:
             with self._over(target):
-                name = self._ref(target) if target.width else f"const auto next{target.index}_@"
-                self._each(f"{name} = {self._ref(value)};")
-        for target in targets:
-            if not target.width:
-                self._each(f"{self._ref(target)} = next{target.index}_@;")
+                name = self._ref(target) if target.width else f"const auto next{target.index}"
+                self._lines.append(f"{name} = {self._ref(value)};")
+        self._lines += [f"{self._ref(x)} = next{x.index};" for x, _ in pairs if not x.width]
 
     def _ref(self, node: Node, element: int | str = "j") -> str:
         if node in self._stored:
-            return f"w{node.index}[{element} * COPIES + @]"
+            return f"{self._layer(node)}[group * {node.width} + {element}]"
         if node.op == "step":
             return "word((a.first_step + step) * {} + {})".format(*node.payload)
         if node.op == "key":
@@ -292,7 +350,7 @@ class Source:
         if node in self._saved:
             return self._place(self._saved[node])
         if node.varying:
-            return f"v{node.index}_@"
+            return f"v{node.index}"
         if node.kind == WORD:
             return f"word({node.payload}u)"
         if node.op == "constant":
@@ -301,21 +359,19 @@ class Source:
             value = f"splat(row[{self._table.setdefault(node, len(self._table))}])"
         return f"({value} != 0)" if node.kind == BOOL else value
 
+    def _layer(self, node: Node) -> str:
+        self._lifetimes.use(node)
+        return f"w{node.index}"
+
     def _save(self, node: Node) -> None:
         """If an earlier stage computed it, have that stage keep it."""
         if node in self._homes and node not in self._saved and not node.width:
             self._saved[node] = node
-            self._homes[node] += self._copies_of(f"{self._place(node)} = v{node.index}_@;")
+            self._homes[node].append(f"{self._place(node)} = v{node.index};")
 
     def _place(self, node: Node) -> str:
         self._fields[node] = None
-        return f"saved[group * COPIES + @].t{node.index}"
-
-    def _copies_of(self, text: str) -> list[str]:
-        return [text.replace("@", str(copy)) for copy in range(self.copies)]
-
-    def _each(self, line: str) -> None:
-        self._lines += self._copies_of(line)
+        return f"saved[group].t{node.index}"
 
     @contextmanager
     def _over(self, node: Node) -> Iterator[None]:
@@ -339,7 +395,8 @@ class Source:
     def _block(self, opening: str) -> Iterator[None]:
         outer = set(self._done)
         self._lines.append(opening + " {")
-        yield
+        with self._lifetimes.repeated():
+            yield
         self._lines.append("}")
         # What a block computes is not there for later code, which may compute it again.
         for node in self._done - outer:
@@ -348,7 +405,7 @@ class Source:
         self._done = outer
 
 
-_FIRST = "start + group * GROUP + @ * LANES"
+_FIRST = "start + group * LANES"
 
 
 def tabulation(shared: list[Node]) -> Iterator[str]:
