@@ -75,6 +75,8 @@ NUMPY = Library(
         **{f"a{op}": getattr(np, f"arc{op}") for op in ("sin", "cos", "tan", "tan2")},
         **{f"a{op}": getattr(np, f"arc{op}") for op in ("sinh", "cosh", "tanh")},
         **{op: partial(_by_torch, getattr(torch, op)) for op in ("erf", "erfc")},
+        "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+        "softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
         "mantissa": partial(_mantissa, np),
         "exponent": partial(_exponent, np),
         "scale": _scale,
@@ -98,6 +100,7 @@ TORCH = Library(
         "max": torch.maximum,
         "min": torch.minimum,
         "rint": torch.round,
+        "softplus": partial(torch.nn.functional.softplus, threshold=40),  # Exact to rounding.
         "mantissa": partial(_mantissa, torch),
         "exponent": partial(_exponent, torch),
         "scale": lambda a, b: a * torch.where((a == 0) & ~b.isfinite(), 0.0, b),

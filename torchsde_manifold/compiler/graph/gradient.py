@@ -47,6 +47,8 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "sinh": lambda z, x: (x.call("cosh"),),
     "cosh": lambda z, x: (x.call("sinh"),),
     "tanh": lambda z, x: (1 - z * z,),
+    "sigmoid": lambda z, x: ((1 - z) * z,),
+    "softplus": lambda z, x: (x.call("sigmoid"),),
     "asinh": lambda z, x: (1 / (x * x + 1).call("sqrt"),),
     "acosh": lambda z, x: (1 / (x * x - 1).call("sqrt"),),
     "atanh": lambda z, x: (1 / (1 - x * x),),

@@ -8,16 +8,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..graph.nodes import CannotFuseError, Node
+from ..graph.nodes import F32, CannotFuseError, Node
 from .pointwise import RULES, pointwise, rule
 from .values import Block, Scope, Value
 
-
-def _sigmoid(x: Node) -> Node:
-    # exp of the negative side cannot overflow, so the gradient stays finite too.
-    negative = x < 0
-    small = negative.select(x, -x).call("exp")
-    return negative.select(small, 1) / (1 + small)
+# From here on, softplus is the identity in float32, so that a threshold changes nothing.
+_LINEAR_IN_SINGLE = 17
 
 
 def _log_add_exp(x: Node, y: Node) -> Node:
@@ -26,18 +22,8 @@ def _log_add_exp(x: Node, y: Node) -> Node:
     return both_infinite.select(x, larger + (smaller - larger).call("exp").call("log1p"))
 
 
-def _log_sigmoid(x: Node) -> Node:
-    return (x < 0).select(x, 0) - (x < 0).select(x, -x).call("exp").call("log1p")
-
-
 def _x_log_y(x: Node, y: Node) -> Node:
     return (x.call("eq", 0) & ((y <= 0) | y.call("eq", math.inf))).select(0, x * y.call("log"))
-
-
-def _softplus_backward(grad: Node, x: Node, beta: Node, threshold: Node) -> Node:
-    scaled = x * beta
-    inner = (scaled < threshold).select(scaled, x.graph.detach(scaled))
-    return (scaled > threshold).select(grad, grad * _sigmoid(inner))
 
 
 def _shrink_backward(grad: Node, x: Node, level: Node) -> Node:
@@ -50,7 +36,7 @@ def _huber(x: Node, y: Node, delta: Node) -> Node:
 
 
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
-    "sigmoid": _sigmoid,
+    "sigmoid": lambda x: x.call("sigmoid"),
     "sigmoid_backward": lambda grad, z: grad * (1 - z) * z,
     "tanh_backward": lambda grad, z: grad * (1 - z * z),
     "relu": lambda x: (x <= 0).select(0, x),
@@ -64,7 +50,6 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     ),
     "hardshrink_backward": _shrink_backward,
     "softshrink_backward": _shrink_backward,
-    "softplus_backward": _softplus_backward,
     "logaddexp": _log_add_exp,
     "xlogy": _x_log_y,
     "fmax": lambda x, y: ((x >= y) | y.call("ne", y)).select(x, y),
@@ -79,15 +64,39 @@ def _apply(name: str, scope: Scope, *operands: Any) -> Block:
 RULES.update({name: partial(_apply, name) for name in _FUNCTIONS})
 
 
+@rule("softplus")
+def _softplus(scope: Scope, x: Value, beta: float = 1, threshold: float = 20) -> Block:
+    def value(a: Node, k: Node, level: Node) -> Node:
+        smooth = (a * k).call("softplus") / k
+        return smooth if _is_idle(threshold, a) else (a * k > level).select(a, smooth)
+
+    return pointwise(scope, value, x, beta, threshold)
+
+
+@rule("softplus_backward")
+def _softplus_backward(scope: Scope, grad: Value, x: Value, beta: float, threshold: float) -> Block:
+    def slope(g: Node, a: Node, k: Node, level: Node) -> Node:
+        smooth = (a * k).call("sigmoid")
+        if _is_idle(threshold, a):
+            return g * smooth
+        return g * (a * k > level).select(1, (a * k < level).select(smooth, a.graph.detach(smooth)))
+
+    return pointwise(scope, slope, grad, x, beta, threshold)
+
+
+def _is_idle(threshold: float, x: Node) -> bool:
+    return x.kind == F32 and threshold >= _LINEAR_IN_SINGLE
+
+
 @rule("log_sigmoid_forward")
 def _log_sigmoid_forward(scope: Scope, x: Value) -> tuple[Block, Block]:
-    value = pointwise(scope, _log_sigmoid, x)
+    value = pointwise(scope, lambda a: -(-a).call("softplus"), x)
     return value, value  # The second is a buffer for the backward pass, which ignores it here.
 
 
 @rule("log_sigmoid_backward")
 def _log_sigmoid_backward(scope: Scope, grad: Value, x: Value, buffer: Value) -> Block:
-    return pointwise(scope, lambda g, a: g * _sigmoid(-a), grad, x)
+    return pointwise(scope, lambda g, a: g * (-a).call("sigmoid"), grad, x)
 
 
 @rule("elu_backward")

@@ -14,7 +14,7 @@ EXACT_DECOMPOSITIONS = frozenset(
         *("_softmax", "_softmax_backward_data", "_log_softmax", "_log_softmax_backward_data"),
         *("_safe_softmax", "logsumexp"),
         *("silu", "mish", "gelu", "gelu_backward", "glu", "glu_backward"),
-        *("softplus", "sinc"),
+        "sinc",
         *("elu", "celu", "leaky_relu", "leaky_relu_backward", "threshold"),
         *("_prelu_kernel", "hardtanh_backward"),
         *("hardsigmoid_backward", "hardswish_backward"),

@@ -32,6 +32,20 @@ static SEPARATE void multiply(const real* a, const V* x, V* out) {
     multiply_rows<REST, LENGTH, DEPTH, ROW, COLUMN>(a + WHOLE * ROW, x, out + WHOLE);
 }
 
+// A function is one long chain of operations. Those of a few elements overlap, if they are mixed.
+template <int LENGTH, V FUNCTION(V)> static SEPARATE void apply(const V* x, V* out) {
+  constexpr int MIXED = 4, WHOLE = LENGTH - LENGTH % MIXED;
+  for (int j = 0; j < WHOLE; j += MIXED) {
+    V values[MIXED];
+#pragma GCC unroll 4
+    for (int n = 0; n < MIXED; ++n) values[n] = FUNCTION(x[j + n]);
+#pragma GCC unroll 4
+    for (int n = 0; n < MIXED; ++n) out[j + n] = values[n];
+  }
+#pragma GCC unroll 1
+  for (int j = WHOLE; j < LENGTH; ++j) out[j] = FUNCTION(x[j]);
+}
+
 // Runs of RUN lanes from `a` and `b` in turn: their even runs, or with SHIFT = RUN their odd ones.
 template <int RUN, int SHIFT, int... I> INLINE V interleave(V a, V b) {
   if constexpr (sizeof...(I) < LANES) return interleave<RUN, SHIFT, I..., sizeof...(I)>(a, b);

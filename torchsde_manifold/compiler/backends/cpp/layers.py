@@ -12,11 +12,17 @@ from .schedule import instructions
 
 # A layer that takes more instructions than this is cheaper to load than to compute again.
 _CHEAP = 5
+_LONG_FUNCTIONS = {"sigmoid", "softplus", "tanh", "exp", "log", "log1p", "sin", "cos"}
 
 
 def is_product(node: Node) -> bool:
     """Whether it is a product of matrices, which takes all the vectors of a group at once."""
     return node.op == "outer" or (node.op == "dense" and min(node.width, node.args[1].width) > 1)
+
+
+def is_activation(node: Node) -> bool:
+    """Whether a routine that all such layers share computes it, from a layer in memory."""
+    return node.op in _LONG_FUNCTIONS and node.width > 1 and node.kind == node.graph.real
 
 
 def is_reduction(node: Node) -> bool:
@@ -35,7 +41,7 @@ def stored_layers(live: list[Node]) -> set[Node]:
     for node in live:
         if node.op == "loop":
             stored.update(node.graph.at(node.payload.carries), node.inputs())
-        elif is_product(node) or node.op == "element":
+        elif is_product(node) or is_activation(node) or node.op == "element":
             stored.update(node.args, [node])
         elif (
             node.op == "result"

@@ -199,19 +199,19 @@ INLINE V op_exp(V x) {
   return (1 + reduced_expm1(x, k)) * power_of_two(half) * power_of_two(k - half);
 }
 
+// For x from zero up to `below_overflow`.
 INLINE V positive_expm1(V x) {
-  x = below_overflow(x);
   V k = nearest(x * real(1 / LN2)), half = power_of_two(k - 1);
   return 2 * (half * reduced_expm1(x, k) + (half - real(0.5)));
 }
 
 INLINE V op_sinh(V x) {
-  V e = positive_expm1(op_abs(x)), inverse = 1 / (e + 1);
+  V e = positive_expm1(below_overflow(op_abs(x))), inverse = 1 / (e + 1);
   return with_sign_of(x, real(0.5) * (e + (e > 1 ? 1 - inverse : e * inverse)));
 }
 
 INLINE V op_cosh(V x) {
-  V e = positive_expm1(op_abs(x));
+  V e = positive_expm1(below_overflow(op_abs(x)));
   return real(0.5) * ((e + 1) + 1 / (e + 1));
 }
 
@@ -306,7 +306,7 @@ INLINE V op_exponent(V x) {
   return (V)(recentred(x) >> MANTISSA | (W)splat(ROUNDER)) - (ROUNDER + BIAS);
 }
 
-// ---- The logarithms are inline for ordinary arguments, since softplus takes one for each element.
+// ---- The logarithms are inline for ordinary arguments.
 
 // The sum of 2 x^j / (FIRST + 2 j) for as long as FIRST + 2 j <= LAST.
 template <int FIRST, int LAST> INLINE V odd_series(V x) {
@@ -331,4 +331,30 @@ INLINE V op_log1p(V x) {
   V usual = with_sign_of(x, reduced_log(x * scale + (scale - 1), k));
   M odd = !((x > real(-0.9999)) & (x < real(1e30)));
   return __builtin_expect(any(odd), 0) ? (odd ? library_log1p(x) : usual) : usual;
+}
+
+// ---- Sigmoid and softplus
+
+// exp(-|x|). It is zero where it would be subnormal.
+INLINE V decay(V x) {
+  constexpr real LOWEST = BY_PRECISION(-88, -709);
+  x = (V)((W)x | (W)splat(-0.0));
+  x = x < LOWEST ? splat(LOWEST) : x;
+  V k = nearest(x * real(1 / LN2)), power = power_of_two(k);
+  return power + power * reduced_expm1(x, k);
+}
+
+INLINE V op_sigmoid(V x) {
+  V e = decay(x);
+  return (x < 0 ? e : splat(1)) / (1 + e);
+}
+
+INLINE V op_softplus(V x) {
+  V e = decay(x), s = e / (2 + e);
+  return (x < 0 ? V{} : x) + s * odd_series<1, BY_PRECISION(13, 31)>(s * s);
+}
+
+INLINE double op_sigmoid(double x) { return 1 / (1 + __builtin_exp(-x)); }
+INLINE double op_softplus(double x) {
+  return (x < 0 ? 0 : x) + __builtin_log1p(__builtin_exp(-__builtin_fabs(x)));
 }

@@ -14,7 +14,14 @@ from importlib.resources import files
 from ...graph.detour import Detour, find_detour
 from ...graph.nodes import BOOL, F32, F64, MATRIX, WORD, Node, reachable
 from ...graph.program import Program
-from .layers import Lifetimes, elementwise_args, is_product, is_reduction, stored_layers
+from .layers import (
+    Lifetimes,
+    elementwise_args,
+    is_activation,
+    is_product,
+    is_reduction,
+    stored_layers,
+)
 from .schedule import gains_by_stages, split, steady_nodes, tile_size
 
 VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
@@ -93,8 +100,7 @@ class Source:
         fields = (f"{VECTOR_TYPES[node.kind]} t{node.index};" for node in self._fields)
         yield f"struct {{ {' '.join(fields)} }} saved[TILE * COPIES];"
         for layer, offset in self._lifetimes.offsets().items():
-            vector = VECTOR_TYPES[layer.kind]
-            yield f"{vector}* w{layer.index} = ({vector}*)work + {offset * self.copies};"
+            yield f"constexpr int w{layer.index} = {offset * self.copies};"
             self.work = max(self.work, (offset + layer.width) * self.copies)
         for loop in self._replayed:
             yield f"int turns{loop.index}[TILE * COPIES];"
@@ -154,12 +160,15 @@ class Source:
         self._open_stage()
 
     def _open_stage(self) -> None:
-        self._lines.append("FOR_EACH_COPY {" if self._layered else "FOR_EACH_GROUP {")
+        # With layers, each stage is a function: the compiler's time grows faster than their length.
+        self._lines.append(
+            "[&]() SEPARATE { FOR_EACH_COPY {" if self._layered else "FOR_EACH_GROUP {"
+        )
         self._before_stage = set(self._done)
 
     def _close_stage(self) -> None:
         saves: list[str] = []
-        self._lines += [saves, "}"]
+        self._lines += [saves, "} }();" if self._layered else "}"]
         self._homes.update(dict.fromkeys(self._done - self._before_stage, saves))
 
     def _write_detour(self, detour: Detour) -> None:
@@ -218,6 +227,9 @@ class Source:
                 self._write_product(node)
             elif is_reduction(node):
                 self._write_reduction(node)
+            elif is_activation(node):
+                places = f"&{self._ref(node.args[0], 0)}, &{self._ref(node, 0)}"
+                self._lines.append(f"apply<{node.width}, op_{node.op}>({places});")
             elif node in self._stored:
                 self._write_layer(node)
             elif not node.width and node.kind != MATRIX:
@@ -361,7 +373,7 @@ class Source:
 
     def _layer(self, node: Node) -> str:
         self._lifetimes.use(node)
-        return f"w{node.index}"
+        return f"(({VECTOR_TYPES[node.kind]}*)work + w{node.index})"
 
     def _save(self, node: Node) -> None:
         """If an earlier stage computed it, have that stage keep it."""
