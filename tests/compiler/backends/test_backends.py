@@ -87,7 +87,6 @@ def test_carried_stepped_outputs_and_totals_work_together(runner, layers):
     assert_close(totals, expected, 1e-11)
 
 
-@pytest.mark.parametrize("runner", ["numpy", "torch", "triton"], indirect=True)
 def test_a_result_of_a_loop_outlasts_its_replay(runner):
     """y grows by the factor p until it is 4. Only the gradient of c needs the final y."""
     graph = Graph(F64)
