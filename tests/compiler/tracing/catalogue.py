@@ -228,7 +228,86 @@ MOVES = {
     "factories": created,
 }
 
-OPERATIONS = PRIMITIVES | POINTWISE | INTEGERS | REDUCTIONS | PRODUCTS | MOVES
+
+def in_complex(function):
+    """`function` of two complex tensors and a complex vector gives several real or complex ones."""
+
+    def operation(a, b, w):
+        values = function(torch.complex(a, b), torch.complex(b.flip(1), a * w), w + 1j * w.flip(0))
+        return joined(
+            *(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in values)
+        )
+
+    return operation
+
+
+def complex_assigned(z, u, c):
+    out, blank = torch.empty_like(z), z.new_empty(z.shape)
+    out[:, 0], out[:, 1:], blank[...] = 2j, u[:, 1:].real, c
+    view = out[:, 1:]
+    view *= z[:, 1:]
+    shifted = out + 1.0
+    out.add_(u, alpha=2).imag[:, 0] = z.real[:, 1]
+    return out, shifted, blank
+
+
+def complex_force(z, u, c):
+    with torch.enable_grad():
+        x = z if z.requires_grad and z.grad_fn else z.detach().requires_grad_()
+        leaf = u.detach().requires_grad_()
+        energy = (x * leaf.conj() * c).imag.sin() + x.abs() ** 4
+        return torch.autograd.grad(energy.sum(), [x, leaf], create_graph=True)
+
+
+COMPLEX = {
+    f"complex {name}": in_complex(function)
+    for name, function in {
+        "sums": lambda z, u, c: (z + u, 2 - z, z.real - c, z.sub(c, alpha=2j), 1j + u.imag, -z),
+        "products": lambda z, u, c: (z * u, -1j * z, c * z.imag, z * (0.3 + 2j), z.square(), u**3),
+        "quotients": lambda z, u, c: (z / u, 2 / z, z / 3j, z / c.real, u.reciprocal(), z**-2),
+        "sizes": lambda z, u, c: (z.abs(), z.angle(), u.sgn(), z.conj() * u, z.conj_physical()),
+        "functions": lambda z, u, c: (z.exp(), z.sin(), z.cos(), torch.polar(z.real.exp(), u.imag)),
+        "norms": lambda z, u, c: (
+            *(z.norm(dim=1), torch.linalg.vector_norm(u, 3, 1, True), F.normalize(z)),
+            torch.linalg.vecdot(z, u),
+        ),
+        "reductions": lambda z, u, c: (z.sum(1), u.mean(-1, True), z.cumsum(1), z.diff(dim=1)),
+        "matrices": lambda z, u, c: (
+            *(z @ weights(c).mH, z.mm(weights(c)), F.linear(z, weights(c), c), z.T.T @ c),
+            *(square(z, u).mH @ square(u, z), square(z, u).adjoint().bmm(square(u, z))),
+        ),
+        "contractions": lambda z, u, c: (
+            torch.einsum("bi,ij,bj->b", z.conj(), weights(c), u),
+            torch.linalg.cross(z[:, :3], u[:, :3]),
+        ),
+        "views": lambda z, u, c: (
+            *(z.unsqueeze(1).squeeze(1), z.narrow(1, 1, 2), z.select(1, 0), *z.split(2, 1)),
+            *(u.chunk(2, 1)[1], u.unbind(1)[2], z[:, :1].expand_as(u), z.view_as(u).detach()),
+            square(z, u).permute(0, 2, 1).movedim(1, 2).transpose(1, 2).contiguous().flatten(1),
+            square(z, u)
+            .reshape_as(square(u, z))
+            .view(-1, 9)
+            .unflatten(1, (3, 3))
+            .diagonal(0, 1, 2),
+            torch.view_as_complex(torch.stack([z.imag, u.real], 2)),
+        ),
+        "moves": lambda z, u, c: (
+            *(z.roll(1, 1), z.flip(1), z[:, :2].repeat(1, 2), z[:, :2].diag_embed()),
+            *(square(z, u).tril(), square(z, u).triu(1), z.index_select(1, torch.tensor([1, 1]))),
+            *(torch.cat([z, u.real], 1), torch.where(z.real > 0, u, 2j), z.where(u.real > 0, c)),
+        ),
+        "factories": lambda z, u, c: (
+            *(torch.zeros_like(z) + u, torch.ones_like(z) * u, torch.full_like(z, 2 - 1j)),
+            *(z.new_zeros(3).sum() + z.new_ones(1) * u, torch.zeros_like(z.real, dtype=z.dtype)),
+            *(z.real.to(z.dtype), z.imag.type_as(u), c.to(z) * u),
+            z.real.cdouble() if z.dtype == torch.complex128 else z.real.cfloat(),
+        ),
+        "assignment": complex_assigned,
+        "force": complex_force,
+    }.items()
+}
+
+OPERATIONS = PRIMITIVES | POINTWISE | INTEGERS | REDUCTIONS | PRODUCTS | MOVES | COMPLEX
 # Their backward formulas are not fused, or torch cannot differentiate them again.
 WITHOUT_INNER_GRADIENT = {"max", "prelu", "group_norm", "hardsigmoid"}
 # torch rounds its slope to float32.

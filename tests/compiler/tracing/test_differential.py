@@ -17,6 +17,7 @@ from support import METHODS, cpu_kernels
 
 from torchsde_manifold import torch_internals
 from torchsde_manifold.compiler import CannotFuseError, Fused
+from torchsde_manifold.compiler.tracing.complex_numbers import COMPLEX_RULES
 from torchsde_manifold.compiler.tracing.operators import EXACT_DECOMPOSITIONS, describe
 from torchsde_manifold.compiler.tracing.tracer import Tracer
 
@@ -54,6 +55,8 @@ def test_the_catalogue_uses_every_rule_and_decomposition(monkeypatch):
 
     rules = {name: noting(name, rule) for name, rule in Tracer.rules.items()}
     monkeypatch.setattr(Tracer, "rules", rules)
+    for name, rule in COMPLEX_RULES.items():
+        monkeypatch.setitem(COMPLEX_RULES, name, noting(f"complex {name}", rule))
     monkeypatch.setattr(
         torch_internals, "decompose", lambda f, *rest: noting(describe(f).name, decompose)(f, *rest)
     )
@@ -65,7 +68,9 @@ def test_the_catalogue_uses_every_rule_and_decomposition(monkeypatch):
             return [force(value, a) if case.inner_gradient else value]
 
         Fused(program, case.inputs()[:2])
-    assert {*rules, *EXACT_DECOMPOSITIONS} - used == set()
+    # The first only the solver asks, and the second is for float32.
+    of_complex = (f"complex {name}" for name in COMPLEX_RULES.keys() - {"version", "cfloat"})
+    assert {*rules, *EXACT_DECOMPOSITIONS, *of_complex} - used == set()
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ class Storage:
     cells: Cells
     inner: int | None  # The stride from one path to the next; None if all paths share the cells.
     is_byproduct: bool = False  # A later result of its operator, such as a normalisation's mean.
+    is_mirrored: bool = False  # Other cells stand for a view of these, and would miss a write.
 
 
 @lru_cache(maxsize=4096)

@@ -14,7 +14,8 @@ from .moments import Moment
 from .purity import unchanged
 from .rehearsal import Memory
 from .script import Argument, Operand, Script
-from .tracer import Symbolic, Tracer
+from .symbolic import Symbolic
+from .tracer import Tracer
 from .values import Block
 
 

@@ -16,7 +16,8 @@ from ... import torch_internals as internals
 from ..graph.nodes import CannotFuseError
 from .arguments import flatten, is_plain
 from .operators import describe
-from .tracer import Symbolic, has_own_gradient_rule
+from .symbolic import Symbolic
+from .tracer import has_own_gradient_rule
 from .values import address
 
 # (function, (args, kwargs), their leaves) -> the result

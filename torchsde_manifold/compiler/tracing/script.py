@@ -15,7 +15,8 @@ from torch import Tensor
 from ..graph.nodes import CannotFuseError
 from .arguments import is_same, rebuild
 from .rehearsal import EditedResultError, Memory, Rehearsal
-from .tracer import Symbolic, Tracer
+from .symbolic import Symbolic
+from .tracer import Tracer
 
 # The number of a call, and that of a leaf among its arguments.
 Place = tuple[int, int]

@@ -19,63 +19,15 @@ from ... import torch_internals as internals
 from ..graph.nodes import F32, F64, CannotFuseError, Node
 from ..iteration import State, iterate, spreads_nan_gradients
 from . import activations  # noqa: F401  (It registers its rules.)
+from .complex_numbers import in_real_parts
 from .layout import Shape, Storage, contiguous_strides, locate
-from .linear_algebra import determinant
 from .moments import Moment, follow
 from .operators import EXACT_DECOMPOSITIONS, Operator, describe, out_of_place
 from .pointwise import FACTORIES, RULES, Rule
+from .symbolic import Symbolic
 from .values import Block, Scope, address
 
-_DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
-_OPAQUE = (
-    *(Tensor.data_ptr, Tensor.numpy, Tensor.tolist, vars(Tensor.__base__)["data"].__set__),
-    *(Tensor.register_hook, Tensor.retain_grad, Tensor.backward, torch.autograd.backward),
-)
 _BY_VALUE = 256
-
-
-class Symbolic(Tensor):
-    """A tensor with a shape but no data. Its elements are nodes."""
-
-    tracer: "Tracer"
-    cells: Storage
-    places: Any
-    axis: int | None
-    layout_key: tuple[Shape, Shape, int]
-    # Whether it is, or views, a leaf that the code made, as by `y.detach().requires_grad_()`.
-    is_cut: bool | None = None
-    moment: Moment | None = None  # If it is a time, how it follows from those of the step.
-
-    def parts(self) -> "tuple[Symbolic, ...]":
-        """The real tensors that it consists of."""
-        return (self,)
-
-    def cuts_gradient(self) -> bool:
-        return (self.requires_grad and self.grad_fn is None) if self.is_cut is None else self.is_cut
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        tensors = _tensors_in((*args, *(kwargs or {}).values()))
-        for x in tensors:
-            if isinstance(x, Symbolic) and x.moment:
-                x.tracer.has_read_time = True
-        if func in _DETERMINANTS:
-            return determinant(*args)
-        if func in _OPAQUE:
-            state = next(x for x in tensors if isinstance(x, Symbolic))
-            state.tracer.refuse(f"it calls `{func.__name__}` on the state")
-        with internals.plain_torch_functions():
-            return func(*args, **(kwargs or {}))
-
-    @classmethod
-    def __torch_dispatch__(cls, *args: Any, **kwargs: Any) -> Any:
-        raise RuntimeError(
-            "A placeholder tensor from the compilation of an equation was kept and used later. "
-            "Store no tensors from inside the equation, or pass options={'compile': False}."
-        )
-
-    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
-        return f"Symbolic(shape={tuple(self.shape)}, dtype={self.dtype})"
 
 
 class Tracer(internals.DispatchMode):
@@ -124,6 +76,15 @@ class Tracer(internals.DispatchMode):
     def refuse(self, reason: str) -> NoReturn:
         self.refusal = reason
         raise CannotFuseError(reason)
+
+    def in_real_parts(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """A call with complex arguments or results."""
+        try:
+            return in_real_parts(func, args, kwargs)
+        except CannotFuseError as error:
+            self.refuse(str(error))
+        except Exception as error:
+            self.refuse(f"`{func.__name__}` raised {error!r} for complex numbers")
 
     def time_input(self, position: int, example: Tensor) -> Tensor:
         """A new input for the entry of a step's clock at `position`."""
@@ -287,6 +248,8 @@ class Tracer(internals.DispatchMode):
     def _write(self, target: Tensor, result: Block) -> Tensor:
         if not isinstance(target, Symbolic):
             raise CannotFuseError("it writes the state into a tensor that it did not just create")
+        if target.cells.is_mirrored:
+            self.refuse("it changes a complex tensor in place, and has another view of it")
         if target.requires_grad and not torch.is_grad_enabled():
             self.refuse("it changes a tensor in place under no_grad")
         hidden = self.differentiable and not (target.requires_grad or self._decomposing)

@@ -60,7 +60,8 @@ def fused_route(job: Job, form: Form) -> Route:
         except CannotFuseError as error:
             logger.debug("the observables run eagerly, since %s", error)
     route = route or FusedScan(job, form, None)
-    return _with_gradients(job, form) if route.scan.needs_gradient else route
+    learns = route.scan.needs_gradient and torch.is_grad_enabled()
+    return _with_gradients(job, form) if learns else route
 
 
 def _with_gradients(job: Job, form: Form) -> Route:
