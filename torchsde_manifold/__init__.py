@@ -11,6 +11,7 @@ from .errors import ProjectionError
 from .geometry.constraint import Constraint
 from .geometry.distances import FixedDistances
 from .geometry.matrices import SpecialOrthogonal, Stiefel
+from .geometry.riemannian import Hyperbolic, PositiveDefinite
 from .geometry.surfaces import (
     Catenoid,
     Hyperboloid,
@@ -38,8 +39,10 @@ __all__ = [
     "Constraint",
     "Diffusion",
     "FixedDistances",
+    "Hyperbolic",
     "Hyperboloid",
     "Langevin",
+    "PositiveDefinite",
     "PowerSurface",
     "ProjectedEuler",
     "ProjectedMidpoint",

@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .calculus import record
 from .coefficients import Holder
 from .constraint import Constraint
+from .frames import DiagonalFrame
 from .level_set import LevelSet
-from .linearization import Linearization, OneRow, RowPlan
+from .linearization import Linearization, OneRow, RowPlan, dense_linearization
+from .oblique import oblique_from_rows
 from .settings import full_precision
 from .states import Layout
 from .structure import Blocks
@@ -27,6 +30,8 @@ class BuiltIn(Holder, Constraint):
 
     # A closed form for the limit of Newton's steps, where there is one.
     _approach: Callable[[Tensor], Tensor] | None = None
+    # The same near the manifold, for a function that turns gradients into a metric's normals.
+    _approach_along: Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor] | None = None
     # Whether a step could land on a part of f = 0 that is not connected with its start.
     _has_sheets = False
     # Why a point that `_choose_component` moves is no start.
@@ -43,6 +48,17 @@ class BuiltIn(Holder, Constraint):
         gradient = self._gradient(y)
         assert gradient is not None
         return OneRow(value, gradient, plan)
+
+    def _linearize_weighted(
+        self, y: Tensor, value: Tensor, plan: RowPlan, frame: DiagonalFrame
+    ) -> Linearization:
+        """`_linearize` under a diagonal metric. By default each copy has a dense Jacobian."""
+        if value.shape[-1] == 1 and (gradient := self._gradient(y)) is not None:
+            return OneRow(value, gradient, plan, frame.raised(gradient))
+        tape = record(lambda x: (self(x).reshape(value.shape),), y)
+        row = torch.arange(value.shape[-1], device=y.device)
+        rows: list[Any] = [tape.vjp(torch.ones_like(value) * (row == a)) for a in range(len(row))]
+        return oblique_from_rows(value, torch.stack(rows, -2), plan, frame)
 
     def _choose_component(self, y: Tensor) -> Tensor:
         """Move points that are nearest to an excluded component of f = 0; `y` itself if none is."""
@@ -69,9 +85,12 @@ class ClosedForms(LevelSet):
         self.has_sheets, self._writes = source._has_sheets, False
         self.is_ours = type(source).__module__.rpartition(".")[0] == __package__
         self.approach = source._approach and (lambda y: self._move(source._approach, y))
+        if source._approach_along:
+            self.weighted_approach = self._approach_along
         first = len(layout.shape) - source._axes(layout.shape)
         self._copies = (*layout.leading, *layout.shape[:first])
         self._size = math.prod(layout.shape[first:])
+        self._of_a_state = (*layout.shape[:first], self._size)
 
     def split(self, x: Tensor, size: int | None = None) -> Tensor:
         """(batch, n) as (batch, *copies, k)."""
@@ -98,7 +117,7 @@ class ClosedForms(LevelSet):
 
     def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
         copies = self.layout.size // self._size
-        if plan.pattern is not None or plan.redundant or copies == 1:
+        if plan.pattern is not None or plan.redundant or copies == 1 or not count:
             return super().blocks(plan, count)
         return _equal_blocks(copies, count, self.layout.size)
 
@@ -108,10 +127,39 @@ class ClosedForms(LevelSet):
     def exclusion(self, y: Tensor) -> str | None:
         return None if self.choose_component(y) is y else self.source._excluded
 
-    def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
+    def linearize_weighted(
+        self, t: Tensor | None, y: Tensor, plan: RowPlan, frame: DiagonalFrame
+    ) -> Linearization:
+        if plan.pattern is not None or plan.redundant or "jacobian" in self.overridden:
+            return self.linearize_in(t, y, plan, frame)
+        # One weight for a whole copy leaves its normals as they are.
+        return self._linearize(t, y, plan, frame if frame.run % self._size else None)
+
+    def _linearize(
+        self, t: Tensor | None, y: Tensor, plan: RowPlan, frame: DiagonalFrame | None = None
+    ) -> Linearization:
         copies = self.split(y)
-        inner = self.source._linearize(copies, self._value(copies), plan)
+        value = self._value(copies)
+        if not value.shape[-1]:
+            nothing = y.new_zeros(len(y), 0, y.shape[1])
+            return dense_linearization(self.join(value, y), nothing, plan)
+        if frame is None:
+            inner = self.source._linearize(copies, value, plan)
+        else:
+            inner = self.source._linearize_weighted(copies, value, plan, self._split(frame))
         return inner if copies is y else _Copies(inner, self, y)
+
+    def _approach_along(self, y: Tensor, frame: DiagonalFrame) -> Tensor:
+        if self.approach is not None and not frame.run % self._size:
+            return self.approach(y)
+        return self.join(self.source._approach_along(self.split(y), self._split(frame).raised), y)
+
+    def _split(self, frame: DiagonalFrame) -> DiagonalFrame:
+        if len(self._copies) == 1:
+            return frame
+        if frame.weights.dim() == 1:
+            return DiagonalFrame(frame.weights.reshape(self._of_a_state))
+        return DiagonalFrame(self.split(frame.weights))
 
     def _value(self, copies: Tensor) -> Tensor:
         value = self.source(copies)

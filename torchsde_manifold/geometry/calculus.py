@@ -89,8 +89,13 @@ def one_hot_like(like: Tensor, column: int) -> Tensor:
 
 def irregular_like(like: Tensor) -> Tensor:
     """Fixed numbers of size 0.5 to 1 with no pattern, made without touching any generator."""
-    wave = torch.arange(1, like.numel() + 1, device=like.device).to(like.dtype).square().sin()
-    return (wave.sign() + wave).div(2).reshape(like.shape)
+    counts = torch.arange(1, like.numel() + 1, device=like.device).to(like.dtype)
+    return irregular(counts).reshape(like.shape)
+
+
+def irregular(counts: Tensor) -> Tensor:
+    wave = counts.square().sin()
+    return (wave.sign() + wave) / 2
 
 
 def _gradient(y: Tensor, x: Tensor, seed: Tensor, keep: bool) -> Tensor | None:

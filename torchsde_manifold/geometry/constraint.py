@@ -1,11 +1,13 @@
 """`Constraint`: a manifold as the user writes it."""
 
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .coefficients import Coefficient
 from .level_set import LevelSet
 from .points import Points, Time
 from .states import Layout
@@ -22,6 +24,7 @@ class Constraint(nn.Module):
 
     Args:
         fn: `fn(y)`, or `fn(t, y)` if `time_dependent`. A module's parameters become ours.
+            A manifold of Geoopt's will do too.
         time_dependent: Whether the manifold moves. The methods then need `t=`, which is one time
             or one for each point.
         ndim: How many trailing axes make one state, for the methods. It is 1 unless a subclass
@@ -46,6 +49,10 @@ class Constraint(nn.Module):
             if not isinstance(ndim, int) or ndim < 1:
                 raise ValueError(f"`ndim` must be a whole number, 1 or more, but is {ndim!r}.")
             self.ndim = ndim
+        if is_geoopt_manifold(fn):
+            from .from_geoopt import FromGeoopt  # It subclasses `Constraint`.
+
+            fn = FromGeoopt(fn)
         self.fn = fn
         if time_dependent or getattr(fn, "time_dependent", False):
             self.time_dependent = True
@@ -55,12 +62,17 @@ class Constraint(nn.Module):
         assert self.fn is not None
         return self.fn(*args, **kwargs)
 
+    @property
+    def has_metric(self) -> bool:
+        """Whether the metric is another than the Euclidean one of the coordinates."""
+        return (inner := self._wrapped()) is not None and inner.has_metric
+
     def jacobian(self, y: Tensor, t: Time = None) -> Tensor:
         """∂f/∂y, of shape `(..., p, *shape)`. For complex y it is ∂f/∂Re y + i ∂f/∂Im y."""
         return Points(self, y, t).jacobian()
 
     def tangent(self, y: Tensor, v: Tensor, t: Time = None) -> Tensor:
-        """The orthogonal projection of `v` onto the tangent space at `y`."""
+        """The projection of `v` onto the tangent space at `y`, orthogonal in the metric."""
         y, v = torch.broadcast_tensors(y, v.to(y.dtype))
         return Points(self, y, t).tangent(v)
 
@@ -76,6 +88,7 @@ class Constraint(nn.Module):
         """|y − project(y)|, of shape `(...)`; infinite where the projection fails.
 
         This is the distance to the manifold, exactly for a sphere and to second order otherwise.
+        It is measured in the coordinates, also under a metric.
         """
         return Points(self, y, t).distance()
 
@@ -87,6 +100,8 @@ class Constraint(nn.Module):
         t: Time = None,
     ) -> Tensor:
         """The divergence on the manifold of the tangent part of `field`, tr(P·D(P·field)).
+
+        A metric G that varies adds ½ tr(P G⁻¹ DG[P·field]).
 
         Args:
             field: A function of `y` with the shape of `y`, which treats each path on its own.
@@ -105,6 +120,25 @@ class Constraint(nn.Module):
         """This constraint on `y[..., indices]` alone. `indices` is a list, a range or a slice."""
         return _combinations().OnCoordinates(self, indices)
 
+    def with_metric(
+        self,
+        G: Coefficient | Callable[[Tensor], Tensor],
+        *,
+        diagonal: bool = False,
+        ndim: int | None = None,
+    ) -> "Constraint":
+        """The same points, with the squared length vᵀG v in place of vᵀv.
+
+        Args:
+            G: Positive weights that broadcast against the states, such as `(n,)`; or a symmetric
+                positive definite matrix `(k, k)` on the last axes that hold k coordinates. It may
+                be an `nn.Parameter`. Or a function or module `G(y)` that returns weights, or
+                matrices `(batch, n, n)` or `(batch, *copies, k, k)`.
+            diagonal: Whether a square tensor `G` holds weights, and is no matrix.
+            ndim: How many trailing axes a function `G` needs in one state, as for `Constraint`.
+        """
+        return _combinations().WithMetric(self, G, diagonal, ndim)
+
     def __and__(self, other: Callable[..., Tensor]) -> "Constraint":
         """`a & b` is the intersection. One of the two may be a plain function."""
         return _combinations().Intersection(self, as_constraint(other))
@@ -114,11 +148,23 @@ class Constraint(nn.Module):
 
     def _axes(self, shape: tuple[int, ...]) -> int:
         """How many trailing axes of `shape` make one state."""
-        return self.ndim
+        inner = self._wrapped()
+        return self.ndim if inner is None else max(self.ndim, inner._axes(shape))
 
     def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
         """The solver's view of this constraint. Built-ins and combinations have their own."""
-        return LevelSet(self, layout)
+        inner = self._wrapped()
+        return LevelSet(self, layout) if inner is None else inner._level_set(layout, device)
+
+    def _wrapped(self) -> "Constraint | None":
+        """`fn`, if it is a constraint that this one only passes on. Its metric must not be lost."""
+        fn = getattr(self, "fn", None)
+        return fn if isinstance(fn, Constraint) and type(self) is Constraint else None
+
+
+def is_geoopt_manifold(candidate: Any) -> bool:
+    """Geoopt is never imported here: whoever has one of its manifolds has done that."""
+    return isinstance(candidate, getattr(sys.modules.get("geoopt"), "Manifold", ()))
 
 
 def as_constraint(constraint: Callable[..., Tensor]) -> Constraint:

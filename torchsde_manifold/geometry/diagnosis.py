@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .metric import Metric
 from .projection import default_tolerance, project_after_step
 
 if TYPE_CHECKING:
@@ -30,6 +31,16 @@ def fault_of_function(manifold: "Manifold", t: Tensor, y: Tensor, among: Tensor)
     rounding = 1e-4 * here.sensitivity(y.abs())
     if any(((manifold.value(t, y) - here.value).abs() > rounding).any() for _ in range(8)):
         return "the constraint is random (put a network with dropout in eval mode)"
+    return None
+
+
+@torch.no_grad()
+def fault_of_metric(metric: Metric, y: Tensor, among: Tensor) -> str | None:
+    """Why the metric does not hold at `y`, where a step has ended, for the paths `among`."""
+    if (marks := metric.outside(y)) is not None and marks[among].any():
+        return metric.limit
+    if not metric.at(y).times(y)[among].isfinite().all():
+        return "a metric that is not positive definite there"
     return None
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .built_in import BuiltIn
 from .coefficients import Coefficient, hold
+from .frames import DiagonalFrame
 from .linearization import Linearization, RowPlan, dot
 from .sparse import Elimination, SparseFactor, add_at, paths_first, paths_last, summed
 from .tables import Indices, Tables, pairs_within, slice_if_regular, take
@@ -82,10 +83,13 @@ class FixedDistances(BuiltIn):
     def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
         return _Bonds(self._graph.on(y.device), y, value, self.dim)
 
-    def _linearize_scaled(
-        self, y: Tensor, value: Tensor, plan: RowPlan, scale: Tensor
+    def _linearize_weighted(
+        self, y: Tensor, value: Tensor, plan: RowPlan, frame: DiagonalFrame
     ) -> Linearization:
-        return _Bonds(self._graph.on(y.device), y, value, self.dim, scale.expand_as(y))
+        mobility = frame.weights.reciprocal()
+        # Weights that all paths share stay one row.
+        mobility = mobility[None] if mobility.dim() == 1 else mobility.expand_as(y)
+        return _Bonds(self._graph.on(y.device), y, value, self.dim, mobility)
 
 
 class _BondGraph(Tables):
@@ -120,44 +124,42 @@ class _BondGraph(Tables):
 
 
 class _Bonds(Linearization):
-    """A row of J is twice its bond at the head and minus that at the tail, times any `scale`."""
+    """A row of J is twice its bond at the head and minus that at the tail. `mobility` is G⁻¹."""
 
     def __init__(
-        self, graph: _BondGraph, y: Tensor, value: Tensor, dim: int, scale: Tensor | None = None
+        self, graph: _BondGraph, y: Tensor, value: Tensor, dim: int, mobility: Tensor | None = None
     ) -> None:
         self.value, self._graph, self._shape = value, graph, (y.shape[-1] // dim, dim)
-        self._scale = scale
+        self._mobility = mobility
         tails, heads = graph.ends(paths_last(y, *self._shape))
         self._bonds = bonds = heads - tails
         squares, overlaps = bonds * bonds, take(bonds, graph.first) * take(bonds, graph.second)
-        if scale is None:
+        if mobility is None:
             diagonal = 2 * squares.sum(1)
         else:
-            weights = paths_last(scale * scale, *self._shape)
+            weights = paths_last(mobility, *self._shape)
             diagonal = (squares * torch.add(*graph.ends(weights))).sum(1)
             overlaps = overlaps * weights.index_select(0, graph.shared)
-        # These are the terms of JJᵀ/4.
+        # These are the terms of JG⁻¹Jᵀ/4.
         terms = torch.cat([diagonal, overlaps.sum(1) * graph.signs])
         self._factor = SparseFactor(graph.elimination, terms)
 
     def apply(self, v: Tensor) -> Tensor:
-        tails, heads = self._scaled_ends(v)
+        tails, heads = self._ends(v)
         return paths_first(2 * (self._bonds * (heads - tails)).sum(1), v)
 
     def solve(self, r: Tensor) -> Tensor:
         forces = self._bonds * self._factor.solve(paths_last(r) / 2)[:, None]
         moves = summed(forces, self._graph.heads, self._shape[0])
-        return self._scaled(paths_first(add_at(moves, self._graph.tails, forces, -1), r))
+        moves = paths_first(add_at(moves, self._graph.tails, forces, -1), r)
+        return moves if self._mobility is None else moves * self._mobility
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
-        tails, heads = self._scaled_ends(sizes)
+        tails, heads = self._ends(sizes)
         return paths_first(2 * (self._bonds.abs() * (heads + tails)).sum(1), sizes)
 
     def has_dependent_rows(self) -> bool:
         return self._factor.is_singular()
 
-    def _scaled(self, v: Tensor) -> Tensor:
-        return v if self._scale is None else self._scale * v
-
-    def _scaled_ends(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        return self._graph.ends(paths_last(self._scaled(v), *self._shape))
+    def _ends(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        return self._graph.ends(paths_last(v, *self._shape))

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from ..torch_internals import transforms_are_active
+from .frames import DiagonalFrame, Frame
 from .jacobian import DETACHED, dense_jacobian, linearize_function, plan_function
 from .linearization import Linearization, RowPlan, dense_linearization
+from .metric import Metric
+from .oblique import oblique_from_pattern, oblique_from_rows
 from .states import Layout
 from .structure import Blocks
 
@@ -25,6 +28,10 @@ class LevelSet:
 
     # A closed form for the limit of Newton's steps, where there is one.
     approach: Callable[[Tensor], Tensor] | None = None
+    # A closed form that ends a step along the normals of a diagonal frame, where there is one.
+    weighted_approach: Callable[[Tensor, DiagonalFrame], Tensor] | None = None
+    # None is the Euclidean metric. `linearize` follows it.
+    metric: Metric | None = None
     # Whether a step could land on a part of f = 0 that is not connected with its start.
     has_sheets = True
     # Whether no code of the user's is involved, so that its derivatives need no check.
@@ -41,6 +48,11 @@ class LevelSet:
             for name in ("jacobian", "tangent", "project")
             if not layout.is_complex and sum(name in vars(x) for x in type(source).__mro__) > 1
         )
+
+    @property
+    def support(self) -> tuple[int, ...] | None:
+        """The coordinates that f and the metric involve, unless they may be all."""
+        return None
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
         times = (self.layout.time(t),) if self.moves and t is not None else ()
@@ -87,6 +99,28 @@ class LevelSet:
         if plan.redundant or "jacobian" in self.overridden:
             return dense_linearization(*self.jacobian(t, y), plan)
         return self._linearize(t, y, plan)
+
+    def linearize_in(
+        self, t: Tensor | None, y: Tensor, plan: RowPlan, frame: Frame
+    ) -> Linearization:
+        """`linearize` under the metric of `frame`. A pattern in `plan` must allow for the frame."""
+        if plan.pattern is not None:
+            return oblique_from_pattern(partial(self.value, t), y, plan, frame)
+        return oblique_from_rows(*self.jacobian(t, y), plan, frame)
+
+    def linearize_weighted(
+        self, t: Tensor | None, y: Tensor, plan: RowPlan, frame: DiagonalFrame
+    ) -> Linearization:
+        """`linearize_in` for a diagonal metric, which keeps closed forms and the same plan."""
+        return self.linearize_in(t, y, plan, frame)
+
+    def linearize_euclidean(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
+        """`linearize` without the metric, for a level set that `has_sheets`."""
+        return self.linearize(t, y, plan)
+
+    def step_approach(self) -> Callable[[Tensor], Tensor] | None:
+        """`approach`, or a closed form that holds only near the manifold."""
+        return self.approach
 
     def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
         """The independent blocks of the `count` rows, if they are known to form several."""

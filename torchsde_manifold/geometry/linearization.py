@@ -51,7 +51,7 @@ class Linearization(ABC):
 
     @abstractmethod
     def solve(self, r: Tensor) -> Tensor:
-        """J⁺r = Jᵀ(JJᵀ)⁻¹r, the shortest move that changes f by r."""
+        """J⁺r = G⁻¹Jᵀ(JG⁻¹Jᵀ)⁻¹r, the shortest move in the metric G that changes f by r."""
 
     @abstractmethod
     def sensitivity(self, sizes: Tensor) -> Tensor:
@@ -99,9 +99,14 @@ class _NoRows(Linearization):
 
 
 class OneRow(Linearization):
-    def __init__(self, value: Tensor, gradient: Tensor, plan: RowPlan) -> None:
+    """Moves follow `normal`, of any length, if a metric makes that differ from the gradient."""
+
+    def __init__(
+        self, value: Tensor, gradient: Tensor, plan: RowPlan, normal: Tensor | None = None
+    ) -> None:
         self.value, self._gradient = value, gradient
-        self._direction = gradient / row_scales(gradient) if plan.rescale else gradient
+        normal = gradient if normal is None else normal
+        self._direction = normal / row_scales(normal) if plan.rescale else normal
         self._slope = dot(self._direction, gradient)
 
     def apply(self, v: Tensor) -> Tensor:

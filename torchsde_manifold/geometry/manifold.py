@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ..errors import list_indices
-from .calculus import irregular_like
+from .brownian import Sites, brownian_drift, find_sites
+from .calculus import irregular_like, record
 from .constraint import Constraint
-from .diagnosis import cause_of_failure, fault_of_function
+from .diagnosis import cause_of_failure, fault_of_function, fault_of_metric
 from .inspection import inspect_level_set, probe_rows, time_derivative
 from .level_set import LevelSet, first_order_distance
 from .linearization import Linearization, RowPlan
+from .metric import Metric
 from .projection import default_tolerance, project_after_step, project_from_afar
 from .settings import full_precision
 from .sheets import Departure, SheetCheck
@@ -36,9 +38,10 @@ class Manifold:
 
     `learns` is set if the constraint was seen to use a tensor that needs a gradient. `departure`
     is there if steps are checked for jumps to another sheet, and `blocks` if the Jacobian is
-    known to fall into independent blocks.
+    known to fall into independent blocks. `sites` is there if a varying metric keeps within those.
     """
 
+    source: Constraint
     level_set: LevelSet
     count: int
     plan: RowPlan
@@ -47,11 +50,12 @@ class Manifold:
     learns: bool = False
     departure: Departure | None = None
     blocks: Blocks | None = None
+    sites: Sites | None = None
 
     @property
-    def source(self) -> Constraint:
-        """The user's constraint."""
-        return self.level_set.source
+    def metric(self) -> Metric | None:
+        """None is the Euclidean one."""
+        return self.level_set.metric
 
     def value(self, t: Tensor, y: Tensor) -> Tensor:
         """f, of shape (batch, count)."""
@@ -65,6 +69,8 @@ class Manifold:
     def cause_of_failure(self, t: Tensor, y: Tensor, origin: Tensor, among: Tensor) -> str | None:
         """Why `normal` failed for the paths `among`, unless curvature alone explains it."""
         with full_precision(y):
+            if self.metric is not None and (cause := fault_of_metric(self.metric, y, among)):
+                return cause
             return cause_of_failure(self, t, y, origin, among) if self.count else None
 
     @property
@@ -77,6 +83,8 @@ class Manifold:
             self.tol,
             self.level_set.layout,
             self.departure is None,
+            None if self.metric is None else (self.metric.varies, self.metric.knows_drift),
+            self.sites and self.sites.key,
             *forms,
         )
 
@@ -84,9 +92,29 @@ class Manifold:
         """One of each derivative and override that the projections take of the constraint."""
         here, closed_form = self.linearize(t, y), self._closed_form(t)
         results = [here.solve(here.apply(y))]
+        if self.metric is not None:
+            results += self._derived_of_metric(self.metric, y)
         if "tangent" in self.level_set.overridden or self.level_set.moves:
             results.append(self.tangential(t, t.to(y), y, y, y))
         return [*results, closed_form(y)] if closed_form else results
+
+    def _derived_of_metric(self, metric: Metric, y: Tensor) -> list[Tensor]:
+        marks = metric.outside(y)
+        results = [metric.at(y).times(y), y if marks is None else y.masked_fill(marks, 0)]
+        if metric.varies and metric.knows_drift:
+            results.append(metric.brownian_drift(y, False))
+        elif metric.varies:
+            slope = record(lambda x: (metric.at(x).lowered(x),), y).jvp(y)
+            results += [] if slope is None else [slope]
+        return results
+
+    def brownian_drift(self, t: Tensor, y: Tensor, ito: bool) -> Tensor:
+        """What a varying metric adds to its noise P F dW, in Stratonovich's sense or for cEP."""
+        assert self.metric is not None
+        with full_precision(y):
+            if self.metric.knows_drift:
+                return self.metric.brownian_drift(y, ito)
+            return brownian_drift(self.metric, self._projector(t, y), y, self.sites, ito)
 
     def linearize(self, t: Tensor, y: Tensor) -> Linearization:
         return self.level_set.linearize(t, y, self.plan)
@@ -132,20 +160,31 @@ class Manifold:
     ) -> Tensor:
         """Project `y`, which a step has carried from `origin`. NaN marks failure."""
         with full_precision(y):
-            if self.iterations is not None:
-                return newton_steps(self, t, y, self.iterations)
-            linearize, sheets = partial(self.linearize, t), None
-            if self.departure is not None:
-                outward = self.departure.take(origin, linearize)
-                sheets = SheetCheck(partial(self.value, t), linearize, origin, outward)
-            unchecked = partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
-            approach = self._closed_form(t) or unchecked
-            return project_after_step(linearize, approach, y, origin, self.tol, sheets)
+            if self.iterations is None:
+                unchecked = partial(newton_steps, self, t, count=_UNCHECKED_STEPS)
+                landed = self._land(t, y, origin, self._closed_form(t) or unchecked)
+            else:
+                landed = newton_steps(self, t, y, self.iterations)
+            marks = self.metric and self.metric.outside(landed)
+            return landed if marks is None else landed.masked_fill(marks, torch.nan)
+
+    def _land(
+        self, t: Tensor, y: Tensor, origin: Tensor, approach: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        linearize, sheets, ruler = partial(self.linearize, t), None, None
+        if self.departure is not None:
+            outward = self.departure.take(origin, linearize)
+            euclidean = partial(self.level_set.linearize_euclidean, t, plan=self.plan)
+            is_oblique = self.metric is not None
+            sheets = SheetCheck(partial(self.value, t), euclidean, origin, outward, is_oblique)
+        if self.metric is not None and self.count:
+            ruler = self.metric.ruler(origin.detach())
+        return project_after_step(linearize, approach, y, origin, self.tol, sheets, ruler)
 
     def _closed_form(self, t: Tensor) -> Callable[[Tensor], Tensor] | None:
         if "project" in self.level_set.overridden:
             return partial(self.level_set.call_override, "project", t)
-        return self.level_set.approach
+        return self.level_set.step_approach()
 
     def start(self, t: Tensor, y: Tensor, step_length: Callable[[], Tensor]) -> Tensor:
         """Project `y` if it is within rounding of the manifold, and refuse it otherwise.
@@ -171,6 +210,9 @@ class Manifold:
             raise ValueError(
                 f"`y0` is not on the manifold: {reason}. Use `constraint.project(y0)`."
             )
+        marks = self.metric and self.metric.outside(y)
+        if self.metric is not None and marks is not None and marks.any():
+            raise ValueError(f"`y0` holds {self.metric.limit}.")
         here, tol = self.linearize(t, y), default_tolerance(y.dtype)
         with torch.no_grad():
             exact = (here.value.abs() <= here.sensitivity(tol * y.abs())).all(1, keepdim=True)
@@ -237,10 +279,17 @@ def build_manifold(
 
     def evaluate(rows: slice) -> Tensor:
         values.append(level_set.value(part(t0, rows), y[rows]))
+        if metric is not None:
+            metric.at(y[rows])
         return values[-1]
 
     values: list[Tensor] = []
+    metric = level_set.metric
     with full_precision(y):
+        if metric is not None:
+            level_set.value(t0, y)  # The constraint's own errors about shapes are the clearest.
+            with torch.no_grad():
+                metric.prepare(y, checked)
         if (rows := probe_rows(evaluate, len(y))) == slice(None):
             value = level_set.value(t0, y)
         else:
@@ -253,4 +302,10 @@ def build_manifold(
     departure = Departure() if checks_sheets else None
     blocks = level_set.blocks(plan, count)
     blocks = blocks and blocks.on(y.device)
-    return Manifold(level_set, count, plan, iterations, tol, value.requires_grad, departure, blocks)
+    learns, sites = value.requires_grad, None
+    if metric is not None:
+        learns = learns or metric.at(y).lowered(y).requires_grad
+        sites = find_sites(metric, y, count, blocks) if metric.varies else None
+    return Manifold(
+        constraint, level_set, count, plan, iterations, tol, learns, departure, blocks, sites
+    )

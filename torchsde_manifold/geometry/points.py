@@ -14,6 +14,7 @@ from ..torch_internals import transforms_are_active, unwrapped
 from .calculus import one_hot_like, record
 from .level_set import LevelSet, first_order_distance
 from .linearization import Linearization, RowPlan, dot
+from .metric import Metric
 from .projection import default_tolerance, project_from_afar
 from .settings import full_precision
 from .states import Layout, check_dtype
@@ -60,6 +61,7 @@ class Points:
 
     @_precisely
     def tangent(self, v: Tensor) -> Tensor:
+        self._check_metric()
         return self._restore(self._linearize(self.flat).tangent(self._flatten(v)))
 
     @_precisely
@@ -108,15 +110,26 @@ class Points:
                 raise ValueError(f"`field` must return y's shape {tuple(y.shape)}, but gave {got}.")
             return (self._projector(flat)(self._flatten(value.to(y.dtype))),)
 
+        self._check_metric()
         project, seeds = self._projector(self.flat), self._seeds(probes)
+        metric = self.level_set.metric
+        frame = metric and metric.at(self.flat)
         tape, total = record(projected, self.flat), torch.zeros_like(self.flat[:, :1])
         for seed in seeds:
             # The normal part of a probe would add nothing to the mean, but add to the variance.
-            direction = project(seed)
-            if (row := tape.vjp(direction)) is not None:
+            direction = project(seed if frame is None else frame.times(seed))
+            row = tape.vjp(direction if frame is None else frame.lowered(direction))
+            if row is not None:
                 total = total + dot(row, direction)
+            if metric is not None and metric.varies:
+                total = total + _stretching(metric, self.flat, direction, tape.outputs[0])
         count = 1 if probes is None else probes if isinstance(probes, int) else len(probes)
         return self._unflatten(total.squeeze(1) / count)
+
+    def _check_metric(self) -> None:
+        if self.level_set.metric is not None:
+            self.level_set.value(self.t, self.flat)  # Its errors about shapes are the clearest.
+            self.level_set.metric.check(self.flat)
 
     def _seeds(self, probes: int | Tensor | None) -> Iterator[Tensor]:
         flat, shape = self.flat, (*self.leading, *self.layout.shape)
@@ -161,6 +174,7 @@ class Points:
         return self.level_set.linearize(self.t, y, self._pivoting_plan)
 
     def _land(self) -> Tensor:
+        self._check_metric()
         start, approach = self.level_set.choose_component(self.flat), self.level_set.approach
         start = approach(start) if approach else start
         return project_from_afar(self._linearize, start, default_tolerance(start.dtype))
@@ -173,6 +187,14 @@ class Points:
 
     def _restore(self, rows: Tensor) -> Tensor:
         return self._unflatten(self.layout.restore(rows))
+
+
+def _stretching(metric: Metric, y: Tensor, direction: Tensor, flow: Tensor) -> Tensor | float:
+    """Half the rate at which the squared length of a fixed `direction` grows along `flow`."""
+    # The direction was computed from `y`. A new name for it keeps that out of the derivative.
+    tape = record(lambda x: (metric.at(x).squared_length(direction),), y.view_as(y))
+    slope = tape.vjp(torch.ones_like(tape.outputs[0]))
+    return 0.0 if slope is None else dot(slope, flow) / 2
 
 
 @contextmanager

@@ -37,27 +37,30 @@ def project_after_step(
     origin: Tensor,
     tol: float,
     sheets: SheetCheck | None = None,
+    ruler: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Project `y`, which a step has carried from `origin` on the manifold. NaN marks failure.
 
-    `approach` goes most of the way, unchecked: a few Newton steps, or a closed form.
+    `approach` goes most of the way, unchecked: a few Newton steps, or a closed form. `ruler` gives
+    squared lengths in a metric.
     """
     start, move = y.detach(), y.detach() - origin.detach()
     reach = _squared_length(move)
     # `origin` lies on the manifold, so a projection much longer than the step has overshot.
-    longest = 4 * reach
+    measure = ruler or _squared_length
+    longest = 4 * (reach if ruler is None else ruler(move))
     has_repeated = False
 
     def newton(point: Tensor, here: Linearization, met: Tensor, slack: Tensor) -> State:
         point = point - here.newton_step()
-        near_enough = _squared_length(point.detach() - start) <= slack
+        near_enough = measure(point.detach() - start) <= slack
         return ~(met.all(1, keepdim=True) & near_enough), point
 
     @cache
     def allowing_for_rounding() -> State:
         """A point near the origin still bears the rounding of the step that led there."""
         sizes = tol * (start.abs() + move.abs())
-        return sizes, _squared_length(sizes) + longest
+        return sizes, measure(sizes) + longest
 
     def repeat(active: Tensor, point: Tensor) -> State:
         nonlocal has_repeated

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compiler import State, iterate
-from .calculus import irregular_like
+from .calculus import irregular
 from .linearization import Linearization, dot
 
 # A chord this near to the manifold, for its length, is taken to lie in it.
@@ -35,12 +35,16 @@ class Departure:
 
 @dataclass(frozen=True)
 class SheetCheck:
-    """The check of one step from `origin`, where the move `outward` raises every row of f."""
+    """The check of one step from `origin`, where the move `outward` raises every row of f.
+
+    `linearize` is Euclidean. Under a metric `outward` is oblique, and only picks the suspects.
+    """
 
     value: Callable[[Tensor], Tensor]
     linearize: Callable[[Tensor], Linearization]
     origin: Tensor
     outward: Tensor
+    is_oblique: bool = False
 
     def has_turned(self, here: Linearization) -> Tensor:
         """Whether a normal faces the other way than at the origin. This is rare."""
@@ -53,9 +57,11 @@ class SheetCheck:
 
         def examine(active: Tensor, verdict: Tensor) -> State:
             with torch.no_grad():
-                there = self.linearize(ends[1])
-                rows = (there.apply(self.outward) < 0).to(landed.dtype)
-                first = self.outward if rows.shape[1] == 1 else self.linearize(ends[0]).solve(rows)
+                there, outward = self.linearize(ends[1]), self.outward
+                if self.is_oblique:
+                    outward = _outward(ends[0], self.linearize(ends[0]))
+                rows = (there.apply(outward) < 0).to(landed.dtype)
+                first = outward if rows.shape[1] == 1 else self.linearize(ends[0]).solve(rows)
                 crossed = active & _is_separated(self.value, rows, ends, (first, there.solve(rows)))
             return active & ~active, verdict.masked_fill(crossed, 1)
 
@@ -95,7 +101,8 @@ def _is_separated(
     # If a parabola has a root, twice Newton's step lies beyond it. Other shapes may need longer.
     stays = (height(middle - 2 * step) / gap > 0.04) & (height(middle - 8 * step) / gap > 1)
     is_wide = gap * gap > _FLAT_CHORD**2 * dot(first, first) * dot(chord, chord)
-    any_move = irregular_like(chord.new_zeros(chord.shape[1]))
+    # Made from the state, since a tensor of its own would force a new trace at every solve.
+    any_move = irregular(torch.ones_like(chord).cumsum(1))
     aside = _without(_without(any_move, change), smallest)
     has_room = dot(aside, aside) > 1e-4 * dot(any_move, any_move)
     aside = aside * (0.75 * (dot(chord, chord) / dot(aside, aside)).sqrt())

@@ -3,6 +3,7 @@
 Each coefficient may be a number, a tensor or an `nn.Parameter`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,6 +13,7 @@ from .built_in import BuiltIn
 from .coefficients import Coefficient, hold, like, per_coordinate, per_copy, require_size
 from .constraint import Constraint
 from .level_set import LevelSet
+from .linearization import dot
 from .states import Layout
 
 
@@ -52,6 +54,14 @@ class Sphere(BuiltIn):
         ratio = per_copy(self, "radius", y) / torch.linalg.vector_norm(offset, dim=-1)
         scaled = offset * ratio[..., None]
         return scaled if self.center is None else scaled + like(self.center, y)
+
+    def _approach_along(self, y: Tensor, raised: Callable[[Tensor], Tensor]) -> Tensor:
+        """The nearer point at which the normal line through `y` meets the sphere."""
+        offset = self._offset(y)
+        excess = dot(offset, offset) - per_copy(self, "radius", y).square()[..., None]
+        normal = raised(offset)
+        normal = normal / dot(normal, offset)
+        return y - normal * (excess / (1 + (1 - excess * dot(normal, normal)).sqrt()))
 
     def _level_set(self, layout: Layout, device: torch.device) -> LevelSet:
         if layout.is_complex and self.center is None and type(self) is Sphere:

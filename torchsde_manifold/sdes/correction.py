@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 
 from ..geometry.calculus import one_hot_like, record
+from ..geometry.frames import each_row
 from ..geometry.linearization import Linearization, dense_linearization
 from ..geometry.manifold import Manifold
+from ..geometry.metric import Metric
 from ..geometry.structure import Blocks
 from .derivatives import RecordedDiffusion, total
 from .matrices import Matrix
@@ -39,22 +41,40 @@ class Normals:
         self.rows, self._value = self._tape.outputs if self._tape else self._derive(y)
 
     def excess(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor:
-        """Σₐ (DB[Jₐ] + Hₐ P B) cₐ, with cₐ = Bᵀ J⁺ eₐ: one derivative of B for each constraint."""
+        """Σₐ (DB[nₐ] + Dnₐ P B) cₐ, with the normals nₐ = G⁻¹Jₐ and cₐ = Bᵀ G J⁺ eₐ.
+
+        That is one derivative of B for each constraint. Without a metric, Dnₐ is Hₐ.
+        """
         assert self._tape is not None
-        here = self._linearize()
-        weights = [matrix.transposed_times(here.solve(unit)) for unit in self._units(self._value)]
+        here, metric = self._linearize(), self._manifold.metric
+        normals = list(self.rows.unbind(1))
+        duals = [here.solve(unit) for unit in self._units(self._value)]
+        if (frame := metric and metric.at(self._y)) is not None:
+            normals, duals = [*map(frame.raised, normals)], [*map(frame.lowered, duals)]
+        weights = [*map(matrix.transposed_times, duals)]
         moves = [here.tangent(matrix.times(weight)) for weight in weights]
         bend = self._tape.vjp(torch.stack(moves, 1))
-        terms = [] if bend is None else [bend]
+        terms = [] if bend is None else [bend if frame is None else frame.raised(bend)]
+        if metric is not None and metric.varies:
+            terms += self._tilts(metric, moves)
         if recorded is not None:
-            changes = recorded.along(self.rows.unbind(1))
+            changes = recorded.along(normals)
             terms += [change.times(c) for change, c in zip(changes, weights, strict=True)]
         return total(terms) if terms else torch.zeros_like(moves[0])
+
+    def _tilts(self, metric: Metric, moves: Sequence[Tensor]) -> list[Tensor]:
+        """DG⁻¹[move]·Jₐ for each row."""
+        # The rows were computed from `y`. A new name for it keeps them out of the derivative.
+        y = self._y.view_as(self._y)
+        tape = record(lambda x: (each_row(metric.at(x).raised, self.rows),), y)
+        changes = enumerate(map(tape.jvp, moves))
+        return [change[:, a] for a, change in changes if change is not None]
 
     def span(self) -> Tensor:
         """Rows (batch, p, n) that span the directions which P removes; redundant ones are zero."""
         if not self._manifold.plan.redundant:
-            return self.rows
+            metric = self._manifold.metric
+            return self.rows if metric is None else each_row(metric.at(self._y).raised, self.rows)
         here = self._linearize()
         return torch.stack([here.solve(unit) for unit in self._units(self._value)], 1)
 
@@ -74,7 +94,7 @@ class Normals:
         return [torch.ones_like(value) * (self.blocks.colours == a) for a in range(count)]
 
     def _linearize(self) -> Linearization:
-        if self._manifold.count > 1:
+        if self._manifold.count > 1 or self._manifold.metric is not None:
             return self._manifold.linearize(self._t, self._y)
         return dense_linearization(self._value, self.rows, self._manifold.plan)
 

@@ -16,7 +16,8 @@ from .functions import Functions
 from .inspection import inspect_diffusion
 from .matrices import Matrix
 from .point import Point
-from .ready import sde_types
+from .ready import ConstrainedSDE, IsotropicSDE, sde_types
+from .riemannian import RiemannianTerms
 from .roots import FlatRoots
 from .sparsity import Sparsity, find_sparsity
 
@@ -36,6 +37,7 @@ class Equation:
         is_ito: Whether the drift must be converted.
         has_constant_noise: Whether B is known to depend on neither the time nor the state.
         is_isotropic: Whether cEP is known to need no correction, as for B = σ(t)·I.
+        riemannian: The terms of a ready SDE under a metric, once `plan` has seen the manifold.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Equation:
         if ready is not None:
             strength = ready.strength(self.layout.time(t0))
             self.is_isotropic = strength.shape[-len(self.layout.shape) :].numel() == 1
+        self.riemannian: RiemannianTerms | None = None
         self._takes_roots: bool | None = None
         self._sparsity: Sparsity | None = None
 
@@ -74,6 +77,9 @@ class Equation:
         """The Stratonovich drift a, and B·dw."""
         if self.is_ito:
             return self.converted(self.record(t, y), dw)
+        if self.riemannian is not None:
+            drift, matrix = self.riemannian.evaluate(t, y)
+            return drift, matrix.times(dw)
         return self.functions.drift_and_product(t, y, dw)
 
     def terms(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +92,7 @@ class Equation:
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift alone, for an equation that `has_constant_noise`."""
-        return self.functions.drift(t, y)
+        return (self.riemannian or self.functions).drift(t, y)
 
     def check(
         self, t: Tensor, y: Tensor, manifold: Manifold, span: float | Tensor, corrected: bool
@@ -101,13 +107,32 @@ class Equation:
             inspect_diffusion(self.functions, t, y, manifold, abs(span) * self.direction)
 
     def plan(self, t: Tensor, y: Tensor, manifold: Manifold, corrected: bool) -> None:
-        """Look for a pattern in wide diagonal noise. It changes only the cost of a step."""
+        """Adopt the manifold's metric, and look for a pattern in wide diagonal noise."""
+        if manifold.metric is not None:
+            self._adopt_metric(t, y, manifold, manifold.metric.varies)
         wide = self.noise_type == "diagonal" and self.channels > _FEW_CHANNELS
         if wide and self._differentiates(manifold, corrected):
             with torch.no_grad():
                 few = y if t.dim() else probe_batch(lambda x: self.evaluate(t, x)[1].values, y)
                 if not self.record(t, few).is_understood:
                     self._sparsity = find_sparsity(self.functions, t, few, manifold.blocks)
+
+    def _adopt_metric(self, t: Tensor, y: Tensor, manifold: Manifold, varies: bool) -> None:
+        if self.functions.ready is None:
+            inner = self.sde
+            while isinstance(inner, ConstrainedSDE):
+                inner = inner.sde
+            if isinstance(inner, IsotropicSDE):
+                raise ValueError(
+                    f"Under a metric, a {type(inner).__name__} cannot have a diffusion other than "
+                    "that of `Diffusion` or `Langevin`. Write an SDE of your own, and wrap it in "
+                    "`ConstrainedSDE`: its drift and diffusion are then projected as they are."
+                )
+            return
+        self.riemannian = RiemannianTerms(self.functions, manifold, self.direction)
+        self.has_constant_noise = self.has_constant_noise and not varies
+        if not self.is_isotropic:
+            self.riemannian.check_strengths(t, y)
 
     def _differentiates(self, manifold: Manifold, corrected: bool) -> bool:
         if not corrected:
@@ -117,6 +142,8 @@ class Equation:
 
     def evaluate(self, t: Tensor, y: Tensor) -> tuple[Tensor, Matrix]:
         """The drift as it is written, and B."""
+        if self.riemannian is not None:
+            return self.riemannian.evaluate(t, y)
         if not self._takes_roots:
             return self.functions.drift_and_matrix(t, y)
         with FlatRoots():

@@ -35,7 +35,10 @@ class Point:
 
     def euler_coefficients(self, dw: Tensor, corrected: bool) -> tuple[Tensor, Tensor]:
         """The drift that cEP projects, with its correction if `corrected`, and B·dw."""
-        equation = self._equation
+        equation, metric = self._equation, self._manifold.metric
+        if corrected and equation.riemannian is not None and metric is not None and metric.varies:
+            drift, matrix = equation.riemannian.evaluate(self.t, self.y, ito=True)
+            return drift, matrix.times(dw)
         if not corrected or equation.is_isotropic:
             return self.coefficients(dw)
         if not self._manifold.count and (equation.is_ito or equation.functions.ready):
@@ -51,8 +54,14 @@ class Point:
 
     def kl_rate(self) -> Tensor:
         """½|u|² with u = (PB)⁺P(f − h), of shape (batch,). The Itô terms of f and h cancel."""
+        riemannian = self._equation.riemannian
+        if riemannian is not None and self._equation.is_isotropic:
+            return riemannian.isotropic_kl_rate(self.t, self.y)
         drift, matrix = self._evaluate()
-        gap = drift - self._equation.functions.prior_drift(self.t, self.y)
+        if riemannian is None:
+            gap = drift - self._equation.functions.prior_drift(self.t, self.y)
+        else:
+            gap = riemannian.gap(self.t, self.y)
         if not self._manifold.count:
             return kl_rate(gap, matrix, None)
         normals, blocks = self._normals, self._blocks(matrix)
@@ -72,6 +81,8 @@ class Point:
             return None if recorded is None else recorded.along_itself()
         if suits_rows(manifold, matrix):
             blocks = self._blocks(matrix) if recorded is None or recorded.is_within_blocks else None
+            if manifold.metric is not None and manifold.metric.varies and manifold.sites is None:
+                blocks = None
             self._normals = Normals(manifold, self.t, self.y, True, blocks)
             excess = self._normals.excess(matrix, recorded)
             return -excess if is_ito or recorded is None else recorded.along_itself() - excess

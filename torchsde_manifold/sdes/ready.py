@@ -88,6 +88,8 @@ class IsotropicSDE(ManifoldSDE):
 class Diffusion(IsotropicSDE):
     """dX = P(X)·(drift dt + σ∘dW). Without a drift, this is Brownian motion on the manifold.
 
+    Under a metric it is the Brownian motion of that metric, with the generator ½σ²Δ + P·drift.
+
     Args:
         constraint: A `Constraint` or a plain function.
         drift: `drift(t, y)`, of the shape of `y`.
@@ -137,6 +139,9 @@ class Diffusion(IsotropicSDE):
 class Langevin(IsotropicSDE):
     """dX = P(X)·(−∇V dt + √(2T)∘dW), whose stationary law is exp(−V/T) times surface area.
 
+    Under a metric G the drift is −G⁻¹∇V, the noise is that of `Diffusion`, and the area is the
+    Riemannian volume. `f` is still the force −∇V.
+
     Args:
         constraint: A `Constraint` or a plain function.
         potential: V(y), of shape `(batch,)`.
@@ -160,24 +165,29 @@ class Langevin(IsotropicSDE):
             raise ValueError(f"`temperature` must not be negative, but is {temperature}.")
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        # The copy lets a potential work in place.
-        tape = record(lambda point: (self.potential(point.clone()),), y)
-        energy = tape.outputs[0]
-        if energy.shape not in ((len(y),), (len(y), 1)):
-            raise ValueError(
-                f"The potential must return shape (batch,), but returned {tuple(energy.shape)}. "
-                "Reduce over every dimension but the first, as in `.flatten(1).sum(-1)`."
-            )
-        force = tape.vjp(torch.full_like(energy, -1))
-        if force is None:
-            raise ValueError(
-                "The potential is detached from autograd. Compute it from `y` with torch "
-                "operations; without a potential, use `Diffusion`."
-            )
-        return force
+        return force(self.potential, y)
 
     def strength(self, t: Tensor | None = None) -> Tensor:
         return (2 * self.temperature).sqrt()
+
+
+def force(potential: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """−∂V/∂y."""
+    # The copy lets a potential work in place.
+    tape = record(lambda point: (potential(point.clone()),), y)
+    energy = tape.outputs[0]
+    if energy.shape not in ((len(y),), (len(y), 1)):
+        raise ValueError(
+            f"The potential must return shape (batch,), but returned {tuple(energy.shape)}. "
+            "Reduce over every dimension but the first, as in `.flatten(1).sum(-1)`."
+        )
+    slope = tape.vjp(torch.full_like(energy, -1))
+    if slope is None:
+        raise ValueError(
+            "The potential is detached from autograd. Compute it from `y` with torch "
+            "operations; without a potential, use `Diffusion`."
+        )
+    return slope
 
 
 def _require_function_of_t(schedule: Any) -> None:
