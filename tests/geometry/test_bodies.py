@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from support import assert_close, solve
 
 import torchsde_manifold as tm
-from torchsde_manifold.geometry.linearization import RowPlan
 
 BODIES = {
     "tree": (lambda: tm.FixedDistances([(0, 1), (2, 1), (1, 3), (3, 4)], 1.0), (5, 3)),
@@ -31,9 +30,9 @@ def test_bonds_of_any_graph(seed, beads, loops):
     y, v = torch.randn(2, 3, 3 * beads)
     assert_close(bonds.tangent(y, v), dense_tangent(bonds, y, v), 1e-10)
     scale = 0.5 + torch.rand(3 * beads)
-    scaled = bonds._linearize_scaled(y, bonds(y), RowPlan(), scale)
+    weighted = bonds.with_metric(scale**-2).tangent(y, scale * v) / scale
     stretched = tm.Constraint(lambda z: bonds(scale * z))
-    assert_close(scaled.tangent(v), dense_tangent(stretched, y / scale, v), 1e-10)
+    assert_close(weighted, dense_tangent(stretched, y / scale, v), 1e-10)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 0.8, 1, 30])

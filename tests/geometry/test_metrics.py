@@ -3,7 +3,6 @@
 import pytest
 import torch
 from support import assert_close
-from torch import nn
 
 import torchsde_manifold as tm
 from torchsde_manifold.geometry.manifold import build_manifold

@@ -102,7 +102,7 @@ def _is_separated(
     stays = (height(middle - 2 * step) / gap > 0.04) & (height(middle - 8 * step) / gap > 1)
     is_wide = gap * gap > _FLAT_CHORD**2 * dot(first, first) * dot(chord, chord)
     # Made from the state, since a tensor of its own would force a new trace at every solve.
-    any_move = irregular(torch.ones_like(chord).cumsum(1))
+    any_move = irregular(chord.isfinite().to(chord.dtype).cumsum(1))
     aside = _without(_without(any_move, change), smallest)
     has_room = dot(aside, aside) > 1e-4 * dot(any_move, any_move)
     aside = aside * (0.75 * (dot(chord, chord) / dot(aside, aside)).sqrt())
