@@ -147,3 +147,13 @@ def unwrapped(x: Tensor) -> Tensor:
     while torch._C._functorch.is_functorch_wrapped_tensor(x):
         x = torch._C._functorch.get_unwrapped(x)
     return x
+
+
+@contextmanager
+def compiling_up_to(variants: int) -> Iterator[None]:
+    """`torch.compile` keeps so many variants of a function, and their graphs can be retained."""
+    from torch._dynamo import config as dynamo
+    from torch._functorch import config as functorch
+
+    with dynamo.patch(cache_size_limit=variants), functorch.patch(donated_buffer=False):
+        yield

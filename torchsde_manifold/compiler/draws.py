@@ -3,12 +3,13 @@
 import math
 from functools import cache, lru_cache
 from typing import NamedTuple
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from . import philox
-from .backends import Kernel, Launch
+from .backends import CompilerError, Kernel, Launch
 from .forms import LOOPED, UNROLLED
 from .graph.nodes import F32, F64, Graph
 from .graph.normals import increment_nodes
@@ -19,6 +20,8 @@ from .tracing.sites import has_few_paths
 
 # More columns would take long to build unrolled. Where a kernel can loop, it does so sooner.
 _MOST_UNROLLED, _FEWEST_LOOPED = 256, 32
+
+_unbuildable: WeakSet[Kernel] = WeakSet()
 
 
 class Draws(NamedTuple):
@@ -59,7 +62,7 @@ def draw(draws: Draws, counters: Counters, clock: Tensor, like: Tensor, fast: bo
     if clock.dim() == 3:
         unit = draw(draws, counters, torch.ones_like(clock[:, :, 0]), like, fast)
         return unit * _beside(clock[:, 3, :, None].abs().sqrt(), like)
-    if fast and (kernel := _kernel(draws, like)) is not None:
+    if fast and (kernel := _built_kernel(draws, like)) is not None:
         out = like.new_empty(len(clock), len(like), draws.width)
         unused = torch.zeros(0, dtype=torch.float64, device=like.device)
         launch = Launch([out], len(like), unused, clock.flatten().tolist(), range(len(clock)))
@@ -82,6 +85,19 @@ def _beside(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype).to(like.device, non_blocking=True)
 
 
+def _built_kernel(draws: Draws, like: Tensor) -> Kernel | None:
+    kernel = _kernel(draws, like)
+    if kernel is None or kernel in _unbuildable:
+        return None
+    try:
+        with torch.cuda.device_of(like):
+            kernel.build()
+    except CompilerError:  # Torch draws the same numbers.
+        _unbuildable.add(kernel)
+        return None
+    return kernel
+
+
 def _kernel(draws: Draws, like: Tensor) -> Kernel | None:
     real = F64 if like.dtype == torch.float64 else F32
     if draws.width >= _FEWEST_LOOPED and (backend := LOOPED.backend(like.device)):
@@ -101,6 +117,4 @@ def _looped_kernel(backend: type[Kernel], real: str, draws: Draws, few_paths: bo
 def _unrolled_kernel(backend: type[Kernel], real: str, draws: Draws) -> Kernel:
     graph = Graph(real)
     graph.limit = math.inf
-    kernel = backend(Program(graph, [], [increment_nodes(graph, *draws)]))
-    kernel.build()
-    return kernel
+    return backend(Program(graph, [], [increment_nodes(graph, *draws)]))

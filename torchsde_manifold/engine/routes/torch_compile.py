@@ -1,8 +1,9 @@
 """The route for a constraint that cannot be fused: `torch.compile` of its projections."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -10,10 +11,14 @@ from torch import Tensor
 
 from ...compiler import CannotFuseError, CompilerError
 from ...geometry.manifold import Manifold
+from ...torch_internals import compiling_up_to
 from ..job import Job
 from ..randomness import borrowed_generators
-from . import costs
+from .costs import kind_of_constraint
 from .stepwise import Stepwise
+
+# Gradients, modes and sizes each call for a variant. Code that never settles must meet a limit.
+_MOST_VARIANTS = 64
 
 
 class TorchCompiled(Stepwise):
@@ -25,6 +30,10 @@ class TorchCompiled(Stepwise):
         if job.system.options.compile is not True and (job.needs_gradient() or job.learnables()):
             raise CannotFuseError("torch.compile would rule out second derivatives")
         self._manifold, self.system = job.system.manifold, replace(job.system, geometry=self)
+        self._tangential, self._newton_steps = (
+            _compiled(function, kind_of_constraint(job))
+            for function in (Manifold.tangential, Manifold.newton_steps)
+        )
 
     def build(self) -> None:
         """`torch.compile` works at the first call, so make it here, where it may fail."""
@@ -33,16 +42,24 @@ class TorchCompiled(Stepwise):
             with borrowed_generators(y.device):
                 self.normal(t, y + self.tangential(t, dt, y, 0 * y, 0 * y), y)
         except Exception as error:
-            costs.never_compile(self.job)  # Failing takes long.
             raise CompilerError(f"torch.compile failed with {str(error).strip()[:400]}") from error
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
-        return _compiled(Manifold.tangential)(self._manifold, t, dt, y, drift, noise)
+        return self._tangential(self._manifold, t, dt, y, drift, noise)
 
     def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
-        return self._manifold.normal(t, y, origin, _compiled(Manifold.newton_steps))
+        return self._manifold.normal(t, y, origin, self._newton_steps)
 
 
-@cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, options={"fallback_random": True})
+@lru_cache(maxsize=256)
+def _compiled(function: Any, kind: Hashable) -> Callable[..., Tensor]:
+    """Dynamo limits the variants of each code object, so each `kind` gets a copy of its own."""
+    code, closure = function.__code__.replace(), function.__closure__
+    copy = FunctionType(code, function.__globals__, None, function.__defaults__, closure)
+    compiled = torch.compile(copy, options={"fallback_random": True})
+
+    def call(*args: Any, **options: Any) -> Tensor:
+        with compiling_up_to(_MOST_VARIANTS):
+            return compiled(*args, **options)
+
+    return call

@@ -19,6 +19,8 @@ from .values import MOST_COMPONENTS, Nodes, SiteScope, over_sites, small
 
 # BLAS is faster for products that have more terms than this, in sums that are long.
 _MOST_TERMS = 2**16
+# With a matrix that all paths share it gains sooner, and a kernel sums its gradient slowly.
+_MOST_SHARED_TERMS, _MOST_LEARNT_TERMS = 2**14, 2**10
 _LARGEST_SYSTEM = 8
 
 
@@ -32,7 +34,7 @@ def _product(labels: str, scope: SiteScope, a: Value, b: Value) -> Block:
     if batch == "k":
         return scope.filled(scope.coupled(a.dtype), [sizes[name] for name in out], None, a.dtype)
     terms = math.prod(sizes.values()) // (scope.batch if batch in out else 1)
-    if terms > (_MOST_TERMS if sizes["k"] > MOST_COMPONENTS else 4 * scope.largest):
+    if terms > _most_terms(scope, sizes["k"], [x for x, names in operands if batch not in names]):
         raise CannotFuseError(f"a product of {tuple(a.shape)} and {tuple(b.shape)} is too large")
 
     def arranged(x: Value, names: str) -> Cells:
@@ -52,6 +54,17 @@ def _product(labels: str, scope: SiteScope, a: Value, b: Value) -> Block:
         sums = over_sites(scope.graph, formula, chunks, 1)[0][0]
         cells = fold(scope, "sum", np.moveaxis(sums, 0, -1), a.dtype)
     return scope.block(cells, out.find(batch) if batch in out else None, a.dtype)
+
+
+def _most_terms(scope: SiteScope, length: int, without_batch: list[Value]) -> int:
+    """For a product whose sums have this `length`."""
+    shared = [x for x in without_batch if x.ndim > 1 and not (isinstance(x, Block) and x.varies())]
+    if length <= MOST_COMPONENTS:
+        return 4 * scope.largest
+    if not shared:
+        return _MOST_TERMS
+    learns = (scope.tracks(x.cells) if isinstance(x, Block) else x.requires_grad for x in shared)
+    return _MOST_LEARNT_TERMS if any(learns) and scope.differentiable else _MOST_SHARED_TERMS
 
 
 def _affine(

@@ -32,7 +32,7 @@ class SiteTracer(Tracer):
 
     def __init__(self, like: Tensor, differentiable: bool) -> None:
         super().__init__(like, differentiable)
-        self.scope = SiteScope(like)
+        self.scope = SiteScope(like, differentiable)
 
     def cells(self, x: Tensor, dtype: torch.dtype | None = None) -> Cells:
         with internals.without_modes():

@@ -46,8 +46,9 @@ class SiteScope(Scope):
     # Tracing keeps eight bytes for each element of a path, and a kernel a whole vector.
     largest = 2**22
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, differentiable: bool) -> None:
         super().__init__(like)
+        self.differentiable = differentiable
         self.graph = SiteGraph(self.graph.real, has_few_paths(like))
         self.scalars = _Scalars(self, like)
 
