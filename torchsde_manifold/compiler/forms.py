@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .backends import Kernel, backend_for
+from .backends.cpp import sites as cpp_sites
 from .backends.cpp.kernel import NativeKernel
-from .backends.cpp.sites import SiteKernel
 from .backends.evaluator import Evaluator
 from .backends.libraries import TORCH
-from .backends.site_evaluator import evaluate_sites
+from .backends.site_evaluator import SiteEvaluator
+from .backends.triton import sites as triton_sites
+from .backends.triton.kernel import TritonKernel
 from .graph.gradient import gradient_program
 from .graph.nodes import Graph, Node
 from .graph.normals import increment_nodes
@@ -41,12 +43,18 @@ class Form(NamedTuple):
     in_torch: Callable[[Program], Callable[..., list[Tensor]]]
 
 
+_LOOPING: dict[type[Kernel] | None, type[Kernel]] = {
+    NativeKernel: cpp_sites.SiteKernel,
+    TritonKernel: triton_sites.SiteKernel,
+}
+
+
 def _stand_in_nodes(graph: Graph, count: int) -> list[Node]:
     return [graph.leaf("noise", graph.real, j, True) for j in range(count)]
 
 
 def _site_backend(device: torch.device) -> type[Kernel] | None:
-    return SiteKernel if backend_for(device) is NativeKernel else None
+    return _LOOPING.get(backend_for(device))
 
 
 UNROLLED = Form(
@@ -63,5 +71,5 @@ LOOPED = Form(
     increment_cells,
     stand_in_cells,
     site_gradient_program,
-    lambda program: partial(evaluate_sites, program),
+    SiteEvaluator,
 )

@@ -93,6 +93,7 @@ def moves(count):
         "pulled back": gradient_of(lambda y: (y[:, index] * y[:, index.roll(1)]).sum(-1).sin()),
         "cross": lambda y: torch.linalg.cross(y, y.roll(1, 1) * weights),
         "signs": lambda y: y * signs[:, None],
+        "seed": lambda y: y * (torch.ones_like(y) * weights).cumsum(1).sum(2, keepdim=True),
         "repeat": lambda y: y.repeat(1, 2, 1) + 1,
     }
 

@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...graph.nodes import BOOL, F32, F64, WORD, Node
-from ...graph.passes import MOST_LANES, Action, Begin, Load, Pass, Plan, Store, Tape
+from ...graph.passes import MOST_LANES, Action, Begin, End, Pass, Plan, Store, Tape
 from ...graph.program import Program
 from ...graph.sites import Cells
 from ..protocol import Launch
-from ..site_evaluator import evaluate_sites
+from ..site_evaluator import SiteEvaluator
+from ..site_tables import SiteTables
 from . import toolchain
 from .kernel import NativeKernel
 from .schedule import split
@@ -50,7 +50,7 @@ class SiteKernel(NativeKernel):
     ) -> list[Tensor]:
         if self.is_built:
             return super().__call__(inputs, clock, parameters)
-        return [x.clone() for x in evaluate_sites(self.program, inputs, clock, parameters)]
+        return [x.clone() for x in SiteEvaluator(self.program)(inputs, clock, parameters)]
 
     def run(self, launch: Launch) -> Tensor | None:
         self.build()
@@ -70,13 +70,11 @@ class SiteSource:
         self._program, self._plan = program, Plan(program)
         self.few_paths = self._plan.graph.few_paths
         self.work, self.table_width = self._plan.room, len(self._plan.shared)
-        self._tables: dict[bytes, int] = {}
-        self._length = 0
+        self._tables = SiteTables(self._plan)
         self._bodies: dict[str, int] = {}
         actions = [*map(self._statement, self._plan.actions)]
         self.statements = sum(body.count("\n") for body in self._bodies)
-        data = b"".join([*self._tables, bytes(8 - self._length % 2 * 4)])
-        self.numbers = torch.frombuffer(bytearray(data), dtype=torch.int32)
+        self.numbers = self._tables.tensor()
         last_array = len(program.inputs) + len(program.outputs) + len(program.carried)
         signature = "(const Group& g, const int* operands, int first, int last)"
         self.text = "\n".join(
@@ -99,28 +97,26 @@ class SiteSource:
 
     def _statement(self, action: Action) -> str:
         if isinstance(action, Pass):
-            body = _Body(action, self)
+            body = _Body(action, self._tables, self.few_paths)
             number = self._bodies.setdefault(body.text, len(self._bodies))
             cost = len(action.nodes) + len(action.loads) + len(action.stores)
-            return f"run_pass(g, pass{number}, {cost}, {self._operands(*body.operands)});"
-        if isinstance(action, Load):
-            (place, size), home = action.leaf.payload, self._plan.home(action.leaf)
-            if action.leaf.op == "vector":
-                return f"read_parameters(g, {self._operands(size, home, place)});"
-            row = "g.step" if place in self._program.stepped else "0"
-            return f"read_array(g, a.arrays[{place}], {row}, {self._operands(size, home)});"
+            operands = f"g.numbers + {self._tables.add(body.operands)}"
+            return f"run_pass(g, pass{number}, {cost}, {operands});"
+        if isinstance(action, Begin):
+            return _OPENINGS[action.kind] if action.loop is None else self._opening(action.loop)
+        if isinstance(action, End):
+            return "}"
+        operands = f"g.numbers + {self._tables.operands(action)}"
+        if isinstance(action, Tape):
+            return f"use_tape(g, {action.swaps:d}, count, {operands});"
         if isinstance(action, Store):
-            home, sites = self.locate(action.node)
-            operands = self._operands(len(sites), home, self.table(sites))
             row = "a.slots[g.step]" if action.is_output else "0"
             return f"write_array(g, a.arrays[{action.array}], {row}, {operands});"
-        if isinstance(action, Tape):
-            homes = (self._plan.home(x) for x in (action.carry, action.tape))
-            operands = self._operands(action.carry.width or 1, *homes)
-            return f"use_tape(g, {action.swaps:d}, count, {operands});"
-        if not isinstance(action, Begin):
-            return "}"
-        return _OPENINGS[action.kind] if action.loop is None else self._opening(action.loop)
+        if action.leaf.op == "vector":
+            return f"read_parameters(g, {operands});"
+        place = action.leaf.payload[0]
+        row = "g.step" if place in self._program.stepped else "0"
+        return f"read_array(g, a.arrays[{place}], {row}, {operands});"
 
     def _opening(self, loop: Node) -> str:
         if loop.payload.replays is not None:
@@ -130,33 +126,18 @@ class SiteSource:
         name = f"count{loop.index}"
         return f"int {name} = 0;\nfor (int& count = {name}; {goes_on}; ++count) {{"
 
-    def locate(self, node: Node) -> tuple[int, Cells]:
-        """The place of its first site, and the others from there. So x, y and z share a table."""
-        places = self._plan.places(node)
-        return int(places[0]), places - places[0]
-
-    def table(self, numbers: Cells | tuple[int, ...]) -> int:
-        """Where these lie among the numbers."""
-        data = np.array(numbers, np.int32).tobytes()
-        if data not in self._tables:
-            self._tables[data], self._length = self._length, self._length + len(numbers)
-        return self._tables[data]
-
-    def _operands(self, *numbers: int) -> str:
-        return f"g.numbers + {self.table(numbers)}"
-
 
 class _Body:
     """The text of a pass, in which nothing is named by its place in the graph."""
 
-    def __init__(self, action: Pass, source: SiteSource) -> None:
-        self._source, self._lines = source, list[str]()
+    def __init__(self, action: Pass, tables: SiteTables, few_paths: bool) -> None:
+        self._numbers, self._few_paths, self._lines = tables, few_paths, list[str]()
         self.operands = [max(action.width, 1)]
         self._tables: dict[int, str] = {}
         self._reads = {node: self._read(node) for node in action.loads}
         self._writes: dict[Node, list[str]] = {}
         for target, value in action.stores.items():
-            self._writes.setdefault(value, []).append(self._pointer(source.locate(target)[0]))
+            self._writes.setdefault(value, []).append(self._pointer(tables.locate(target)[0]))
         nodes = [node for node in action.nodes if node.args]
         self._names = {node: f"v{i}" for i, node in enumerate(nodes)}
         staged = nodes and action.width and len(action.loads) <= _MOST_STAGED_LOADS
@@ -205,7 +186,7 @@ class _Body:
         return f"{value} != 0" if node.kind == BOOL else value
 
     def _read(self, node: Node) -> str:
-        home, sites = self._source.locate(node)
+        home, sites = self._numbers.locate(node)
         pointer = self._pointer(home)
         if not node.width:
             return f"read_scalar({pointer})"
@@ -213,10 +194,10 @@ class _Body:
             return f"read({pointer} + i)"
         # The lanes past the last site read it again.
         padded = np.pad(sites, (0, -len(sites) % MOST_LANES), "edge")
-        place = self._source.table(padded)
+        place = self._numbers.add(padded)
         if place not in self._tables:
             self._tables[place] = self._operand("const int*", "g.numbers", place)
-        function = "shift" if self._source.few_paths and _is_shift(padded) else "gather"
+        function = "shift" if self._few_paths and _is_shift(padded) else "gather"
         return f"{function}({pointer}, {self._tables[place]} + i)"
 
     def _pointer(self, home: int) -> str:

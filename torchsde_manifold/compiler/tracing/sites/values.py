@@ -26,7 +26,7 @@ _LONGEST_COMPONENT_AXIS = 9
 def has_few_paths(like: Tensor) -> bool:
     """Whether a vector of its paths would leave about half of the lanes idle, or more."""
     vector = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
-    return len(like) * like.element_size() <= vector * 5 // 8
+    return like.is_cpu and len(like) * like.element_size() <= vector * 5 // 8
 
 
 @dataclass
@@ -170,6 +170,16 @@ def _component_axes(shape: Shape) -> list[int]:
     return axes
 
 
+def _repeated_axis(arrays: Sequence[Cells], rank: int) -> int | None:
+    """One of the first `rank` axes, along which none of the `arrays` changes."""
+    for axis in range(rank if all(x.size for x in arrays) else 0):
+        moved = [x.swapaxes(0, axis) for x in arrays]
+        seems_so = len(moved[0]) > 1 and all(x[:1].flat[0] == x[1:].flat[0] for x in moved)
+        if seems_so and all((x == x[:1]).all() for x in moved):
+            return axis
+    return None
+
+
 def over_sites(
     graph: SiteGraph,
     formula: Callable[..., Any],
@@ -185,6 +195,10 @@ def over_sites(
     """
     rank = arrays[0].ndim - inner
     shape = arrays[0].shape[:rank]
+    # A few paths may have lost their axis, as in `ones_like(y) * weights`. Their cells stay equal.
+    if (axis := _repeated_axis(arrays, rank)) is not None:
+        once = over_sites(graph, formula, [x.take([0], axis) for x in arrays], inner, split)
+        return [(cells.repeat(shape[axis], axis), dtype) for cells, dtype in once]
     axes = _component_axes(shape) if split else []
     count = math.prod(shape[i] for i in axes)
     if split and not axes and all(x.size for x in arrays):
