@@ -188,7 +188,8 @@ def test_simulate(stops, engine, routes):
         "memory": lambda t, y, y0: (y * y0).sum(-1)[:, :4],
     }
     until = (lambda t, y: y[:, :, 0].mean(1) - 0.992) if stops else None
-    start, how = torch.eye(3)[0].expand(COUNT, 3), {"seed": 3, "chunk_size": 8, "until": until}
+    start = torch.eye(3)[0].expand(1, COUNT, 3)
+    how = {"seed": 3, "chunk_size": 8, "until": until}
     fused, eager = (
         tm.simulate(ring(), start, [0, 0.02, 0.05], observables, 20, 0.01, "cep", c, **how)
         for c in ({"compile": True}, {"compile": False})
