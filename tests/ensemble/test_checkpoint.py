@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from ensembles import OBSERVABLES, assert_same, drifting, on_a_line, position, simulate
-from support import on_sphere, unit_sphere
+from support import SDE, on_sphere, unit_sphere
 
 import torchsde_manifold as tm
 from torchsde_manifold.ensemble.campaign import Pace
@@ -154,6 +154,18 @@ def test_one_changed_weight_or_starting_point_is_noticed(file):
     net[0].weight.data[7, 1] += 1e-5
     with pytest.raises(ValueError, match="equation"):
         simulate(**arguments)
+
+
+def test_a_changed_metric_is_noticed_under_an_equation_that_does_not_show_it(file):
+    def run(constraint):
+        sde = SDE(g=lambda t, y: torch.ones_like(y), constraint=constraint)
+        return simulate(sde=sde, checkpoint=file)
+
+    first, same, other = (tm.Sphere().with_metric(torch.tensor([1.0, 2, x])) for x in (3, 3, 3.01))
+    assert_same(run(first), run(same))
+    for constraint in (other, tm.Sphere()):
+        with pytest.raises(ValueError, match="the metric differs"):
+            run(constraint)
 
 
 def test_a_function_with_a_narrow_domain_is_still_compared(file):

@@ -42,7 +42,11 @@ def test_a_file_of_the_first_format_still_loads_resumes_and_merges(tmp_path):
         "seeds": [7],
     }
     assert run.settings["options"]["midpoint_iterations"] == 4 and run.settings["version"]
-    assert tm.Run.merge([run, sample_run(seed=8)]).paths == 600
+    other = sample_run(seed=8)
+    assert tm.Run.merge([run, other]).paths == 600
+    # A probe that is renamed would silently be left out of the comparison.
+    saved = {key for key in run._record.fingerprint.probes if key[1] != "far"}
+    assert saved <= other._record.fingerprint.probes.keys()
     assert_same(
         sample_run(paths=400, checkpoint=rewritten(tmp_path / "copy.npz")), sample_run(paths=400)
     )

@@ -42,10 +42,14 @@ def test_the_mean_time_from_the_pole_to_the_equator(routes):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["cmp", "cep", "tmp", "crk"])
 def test_the_bias_is_of_first_order(method):
-    """Looking only at the ends of steps gives 1.17·√dt: 0.23 and 0.12."""
+    """Looking only at the ends of steps gives 1.17·√dt: 0.23 and 0.12.
+
+    A move r of cEP turns by atan(r), so its clock runs slow by 8·dt/3, with or without a boundary.
+    """
     for dt in (0.04, 0.01):
         run = from_the_pole(True, paths=400_000, dt=dt, method=method)
-        assert_within(run, "time", 2 * math.log(2), 1.5 * dt, 0.7 * dt**0.5 / 2)
+        exact = 2 * math.log(2) * (1 + 8 * dt / 3 * (method == "cep"))
+        assert_within(run, "time", exact, 1.5 * dt, 0.7 * dt**0.5 / 2)
 
 
 def test_a_survival_curve_and_the_side_of_the_exit():
@@ -96,6 +100,27 @@ def test_the_nearest_of_many_boundaries_is_found_in_a_few_calls(compiled):
     run = on_a_line(running, compiled=compiled, **{"until": until} | arguments)
     assert_within(run, "x", math.erf(1) ** 8, 0.004, 0.025)
     assert len(calls) < 8 * 40
+
+
+@pytest.mark.parametrize("case", ["constant", pytest.param("hyperbolic", marks=pytest.mark.slow)])
+def test_the_noise_across_the_boundary_is_that_of_the_metric(case):
+    if case == "constant":  # The circle is twice as long, so x = 0 is π away on either side.
+        manifold, y0, exact = tm.Sphere().with_metric(torch.full((2,), 4.0)), [1.0, 0], math.pi**2
+        until, dt, loosest = northern, 0.1, 0.5
+    else:  # From the centre of a disc of radius 1.
+        manifold, y0, exact = tm.Hyperbolic(), [1.0, 0, 0], 4 * math.log(math.cosh(0.5))
+        until, dt, loosest = (lambda t, y: math.cosh(1) - y[:, 0]), 0.01, 0.025
+    run = on_a_line(
+        elapsed,
+        compiled=True,
+        sde=tm.Diffusion(manifold),
+        y0=torch.tensor(y0),
+        ts=[0, 300],
+        dt=dt,
+        paths=20_000,
+        until=until,
+    )
+    assert_within(run, "x", exact, dt, loosest)
 
 
 @pytest.mark.parametrize("sde_type", [pytest.param("ito", marks=pytest.mark.slow), "stratonovich"])

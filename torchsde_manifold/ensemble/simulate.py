@@ -59,7 +59,7 @@ def simulate(
             `until` stopped it, which is infinite while the path runs.
         paths: How many paths; 2 or more. It may be left out if `y0` holds all the points.
         dt: The longest step.
-        method: 'cmp', 'cep', 'tmp' or 'crk'. By default it is the one that `sdeint` would use.
+        method: The name of a method. By default it is the one that `sdeint` would use.
         options: As for `sdeint`, except that 'on_failure' is 'nan' unless given.
         seed: Fixes the noise and the sampler. None takes it from the checkpoint if there is one,
             and otherwise from torch's generator on rank 0.

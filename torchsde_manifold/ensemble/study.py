@@ -180,6 +180,9 @@ class Study:
                 if self._together:  # Only then may the functions draw random numbers.
                     torch.default_generator.manual_seed(0)
                 probes |= probe_function(subject, function, times, reference[:1], everyone)
+        probes |= probe_function(
+            "the metric", self._lowered, self._times[:1], reference[:1], everyone
+        )
         return Fingerprint(probes, tolerance_for(reference.dtype))
 
     def _require_independence(self, parts: list[_Part], otherwise: str) -> None:
@@ -229,6 +232,12 @@ class Study:
         if not (guarded and self._together):
             return parts
         return [x._replace(function=without_side_effects(x.function, x.owners)) for x in parts]
+
+    def _lowered(self, t: Tensor, y: Tensor) -> tuple[Tensor]:
+        """G·v for a fixed v. The metric decides how a user's own drift and noise are projected."""
+        metric = self.setup.system.manifold.metric
+        v = irregular_like(y[0]).expand_as(y)
+        return (v if metric is None else metric.at(y).lowered(v),)
 
     def _observe(self, name: str, t: Tensor, y: Tensor) -> tuple[Tensor]:
         """An observable, with a start and a stopping time that are made up from each row."""
