@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..compiler.tracing.tracer import Symbolic
 from .built_in import BuiltIn
+from .fixed_work import FixedWork
 from .linearization import GramFactor, Linearization, RowPlan, diagonal_of
 from .pattern import is_ordinary
 from .tables import Tables
@@ -18,6 +20,8 @@ _FEW_COLUMNS = 4
 _SLOWEST_RATE = 0.2
 # Each further iteration makes one more order of derivative exact.
 _EXACT_ORDERS = 3
+# With more columns, a kernel's matrix products lose to those of torch.
+_MOST_FUSED_COLUMNS = 8
 
 
 class Stiefel(BuiltIn):
@@ -55,7 +59,8 @@ class Stiefel(BuiltIn):
         return 2 if self.n > 1 and tuple(shape[-2:]) == (self.n, self.k) else 1
 
     def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
-        return _Frames(self._triangle.on(y.device), self._matrix(y), value)
+        x = self._matrix(y)
+        return (_FusedFrames if _is_fused(x) else _Frames)(self._triangle.on(y.device), x, value)
 
     @property
     def _approach(self) -> Callable[[Tensor], Tensor] | None:  # type: ignore[override]
@@ -64,7 +69,7 @@ class Stiefel(BuiltIn):
     def _polar_factor(self, y: Tensor) -> Tensor:
         """X(XᵀX)^(−1/2) near the manifold. Further away, Newton's steps are left to find it."""
         x = self._matrix(y)
-        near = _NearIdentity.of(_gap(x))
+        near = (FixedWork if _is_fused(x) else _NearIdentity.of)(_gap(x))
         if near is None:
             return y
         return (x @ near.inverse_root().view(*x.shape[:-2], self.k, self.k)).flatten(-2)
@@ -146,13 +151,13 @@ class _Frames(Linearization):
 
     def __init__(self, triangle: _Triangle, x: Tensor, value: Tensor) -> None:
         self.value, self._triangle, self._x = value, triangle, x
-        self._lyapunov: Callable[[Tensor], Tensor]
-        if triangle.k <= _FEW_COLUMNS:
-            self._lyapunov = _by_entries(triangle, x.mT @ x)
-        elif (near := _NearIdentity.of(triangle.unpack(value))) is not None:
-            self._lyapunov = near.lyapunov
-        else:
-            self._lyapunov = _by_eigenvectors(x.mT @ x)
+        self._lyapunov = self._solver()
+
+    def _solver(self) -> Callable[[Tensor], Tensor]:
+        if self._triangle.k <= _FEW_COLUMNS:
+            return _by_entries(self._triangle, self._x.mT @ self._x)
+        near = _NearIdentity.of(self._triangle.unpack(self.value))
+        return _by_eigenvectors(self._x.mT @ self._x) if near is None else near.lyapunov
 
     def apply(self, v: Tensor) -> Tensor:
         return self._triangle.pack(_symmetrised(self._x, v))
@@ -168,6 +173,20 @@ class _Frames(Linearization):
 
     def _move(self, change: Tensor) -> Tensor:
         return (self._x @ self._lyapunov(change)).flatten(-2)
+
+
+class _FusedFrames(_Frames):
+    def _solver(self) -> Callable[[Tensor], Tensor]:
+        self._gram = FixedWork(self._triangle.unpack(self.value))
+        return self._gram.lyapunov
+
+    def newton_step(self) -> Tensor:
+        return (self._x @ self._gram.lyapunov_of_gap()).flatten(-2)
+
+
+def _is_fused(x: Tensor) -> bool:
+    """Whether the frames are wide, and traced for a kernel, which cannot count terms by size."""
+    return _FEW_COLUMNS < x.shape[-1] <= _MOST_FUSED_COLUMNS and isinstance(x, Symbolic)
 
 
 def _symmetrised(x: Tensor, v: Tensor) -> Tensor:
