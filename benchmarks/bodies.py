@@ -1,10 +1,15 @@
-"""Many bodies, against the loops that one would write by hand. All in float64, for 100 steps."""
+"""Many bodies, against the loops that one would write by hand. All in float64, for 100 steps.
+
+If TORCHSDE_MANIFOLD_EARLIER names a checkout of an earlier release, `chains` times that too.
+"""
 
 import math
+import os
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,9 +24,24 @@ STEPS = 100
 Job = Callable[[], Any]
 
 
-def ours(sde: Any, y0: Tensor, dt: float, **options: Any) -> Job:
+def ours(sde: Any, y0: Tensor, dt: float, steps: int = STEPS, **options: Any) -> Job:
     sde = sde.to(y0.device)
-    return partial(torchsde.sdeint, sde, y0, [0, STEPS * dt], dt=dt, options=options)
+    return partial(torchsde.sdeint, sde, y0, [0, steps * dt], dt=dt, options=options)
+
+
+def eager(sde: Any, y0: Tensor, dt: float) -> float:
+    """Seconds without compilation, for which a few steps are warm-up enough."""
+    ours(sde, y0, dt, 3, compile=False)()
+    return seconds(ours(sde, y0, dt, compile=False))
+
+
+def settled(sde: Any, y0: Tensor, dt: float) -> Job:
+    """The default options, warm.
+
+    They build a kernel only after enough eager solves to pay for it, but use one that is there.
+    """
+    ours(sde, y0, dt, compile=True)()
+    return ours(sde, y0, dt)
 
 
 def by_hand(
@@ -84,13 +104,10 @@ def spins_in_jax(spins: Tensor, sigma: float, dt: float) -> Job:
 
 
 def compare(label: str, paths: int, sde: Any, y0: Tensor, dt: float, **others: Job) -> None:
-    jobs = {"default": ours(sde, y0, dt), "eager": ours(sde, y0, dt, compile=False), **others}
-    # The default compiles once a solve has shown that it pays, so it is warmed twice.
-    jobs["default"]()
-    times = race(jobs, 1)
-    ratios = (times[name] / times["hand"] if name in times else None for name in jobs | {"jax": 0})
-    default, eager, _, jax = ratios
-    row(label, paths, 1e3 * times["hand"], default, eager, jax)
+    times = race({"default": settled(sde, y0, dt), **others}, 2) | {"eager": eager(sde, y0, dt)}
+    names = "default", "eager", "jax"
+    ratios = (times[name] / times["hand"] if name in times else None for name in names)
+    row(label, paths, 1e3 * times["hand"], *ratios)
 
 
 def compare_heading(title: str) -> None:
@@ -152,19 +169,37 @@ def charges_and_frames(device: str) -> None:
     compare("`Stiefel(64, 8)`", len(y0), sde, y0.flatten(1), 1e-3, hand=hand)
 
 
+def chain(device: str, paths: int, count: int) -> tuple[tm.Diffusion, Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    links = normalize(torch.randn(paths, count, 3, dtype=torch.float64, generator=generator), dim=2)
+    constraint = tm.FixedDistances([(i, i + 1) for i in range(count - 1)], 1.0)
+    return tm.Diffusion(constraint), links.cumsum(1).flatten(1).to(device)
+
+
+def earlier_chain(checkout: str, device: str, paths: int, count: int) -> float:
+    """Seconds with the default options of the release in `checkout`. Call it in a new process."""
+    if not Path(tm.__file__).is_relative_to(checkout):
+        raise ValueError(f"{checkout} is not a checkout of torchsde_manifold.")
+    sde, y0 = chain(device, paths, count)
+    ours(sde, y0, 1e-3, 20)()
+    return seconds(ours(sde, y0, 1e-3))
+
+
 def chains(device: str) -> None:
-    columns = "`FixedDistances`, ms", "Eager, ms", "Plain function ÷ `FixedDistances`", "Eager"
-    heading("Chains of beads", "Beads", "Paths", *columns)
+    columns = ["`FixedDistances`, ms", "Eager, ms", "Plain function ÷ `FixedDistances`", "Eager"]
+    heading("Chains of beads", "Beads", "Paths", *columns, "Earlier release ÷ `FixedDistances`")
     for paths, count in [(100, 100), (10, 1000)]:
-        y0 = directions(device, paths, count).cumsum(1).flatten(1)
-        built_in = tm.FixedDistances([(i, i + 1) for i in range(count - 1)], 1.0)
-        jobs = {
-            f"{name} {compiled}": ours(tm.Diffusion(constraint), y0, 1e-3, compile=compiled)
-            for name, constraint in (("built-in", built_in), ("plain", bonds))
-            for compiled in ("auto", False)
-        }
-        default, eager, plain, plain_eager = race(jobs, 1).values()
-        row(count, paths, 1e3 * default, 1e3 * eager, plain / default, plain_eager / eager)
+        (built_in, y0), plain = chain(device, paths, count), tm.Diffusion(bonds)
+        jobs = {"built-in": settled(built_in, y0, 1e-3), "plain": settled(plain, y0, 1e-3)}
+        default, plain_default = race(jobs, 3).values()
+        slow, plain_slow = (eager(sde, y0, 1e-3) for sde in (built_in, plain))
+        gain = None
+        if checkout := os.environ.get("TORCHSDE_MANIFOLD_EARLIER"):
+            path = str(Path(checkout).resolve())
+            case = path, device, paths, count
+            gain = in_new_process(earlier_chain, *case, PYTHONPATH=path) / default
+        ratios = plain_default / default, plain_slow / slow, gain
+        row(count, paths, 1e3 * default, 1e3 * slow, *ratios)
 
 
 def bonds(y: Tensor) -> Tensor:
@@ -181,8 +216,8 @@ def complex_states(device: str) -> None:
             return (y.unflatten(1, (-1, 2)).roll(1, 1).flip(2) * turn).flatten(1)
 
         jobs = {
-            "complex": ours(tm.Diffusion(tm.Sphere(), lambda t, z: 1j * z.roll(1, 1)), z0, 1e-3),
-            "real": ours(tm.Diffusion(tm.Sphere(), hopping), y0.flatten(1), 1e-3),
+            "complex": settled(tm.Diffusion(tm.Sphere(), lambda t, z: 1j * z.roll(1, 1)), z0, 1e-3),
+            "real": settled(tm.Diffusion(tm.Sphere(), hopping), y0.flatten(1), 1e-3),
         }
         times = race(jobs, 2)
         row(count, paths, times["complex"] / times["real"])

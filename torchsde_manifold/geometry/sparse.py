@@ -2,6 +2,7 @@
 
 Each round eliminates, at once, a set of unknowns that are not neighbours. A chain or a tree takes
 a logarithmic number of rounds and linear work, in a few differentiable tensor operations a round.
+A mesh or a star ends in a block that is nearly full, which is factorised as a dense matrix.
 The paths are the last axis here, so that an index copies whole rows of memory.
 """
 
@@ -15,11 +16,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .linearization import dependence_threshold
+from .linearization import dependence_threshold, diagonal_of
 from .tables import Indices, Tables, pairs_within
 
 # Pickles of earlier versions name this class.
 Round = namedtuple("Round", "a b c d e f g h i j")
+
+# Smaller blocks take a round for each unknown, which a kernel can do.
+_SMALLEST_DENSE_BLOCK = 24
 
 
 class TooMuchFillError(Exception):
@@ -51,6 +55,7 @@ class Elimination(Tables):
     position: Tensor  # and each one's position in that order.
     places: Tensor  # The entry to which each term adds,
     diagonal: Tensor  # and the entry of each pivot.
+    block: Tensor  # The entries of the last block, row by row, among those left. Empty if diagonal.
 
     def __init__(
         self, size: int, rows: Indices, columns: Indices, most_work: float = math.inf
@@ -81,7 +86,10 @@ class Elimination(Tables):
             places=place(position[rows], position[columns]),
             diagonal=place(np.arange(size), np.arange(size)),
         )
-        steps = [_Round() for _ in rounds]
+        is_dense = any(rounds[-1].values())
+        last = np.arange(pivots_before[-2], size) if is_dense else np.arange(0)
+        self.hold(block=place(last[:, None], last).ravel() - pivots_before[-2] - links_before[-2])
+        steps = [_Round() for _ in rounds[:-1]]
         self.rounds: Any = nn.ModuleList(steps)
         for index, step in enumerate(steps):
             start, stop = pivots_before[index : index + 2]
@@ -109,12 +117,20 @@ def neighbour_sets(size: int, rows: Indices, columns: Indices) -> list[set[int]]
 def _eliminate(
     size: int, rows: Indices, columns: Indices, most_work: float
 ) -> Iterator[dict[int, set[int]]]:
-    """The pivots of each round, with the neighbours that they have by then."""
+    """The pivots of each round, with the neighbours that they have by then.
+
+    Only the pivots of the last round may be each other's neighbours.
+    """
     left, work = dict(enumerate(neighbour_sets(size, rows, columns))), 0
     while left:
         # Eliminating unknowns with few neighbours first keeps the fill small.
         by_degree = sorted(left, key=lambda unknown: len(left[unknown]))
         most = max(2, 2 * len(left[by_degree[0]]))
+        if _SMALLEST_DENSE_BLOCK <= len(left) <= 2 * most:
+            if work + len(left) ** 2 > most_work:
+                raise TooMuchFillError
+            yield {unknown: set(by_degree[i + 1 :]) for i, unknown in enumerate(by_degree)}
+            return
         pivots: dict[int, set[int]] = {}
         blocked: set[int] = set()
         for unknown in by_degree:
@@ -138,15 +154,14 @@ class SparseFactor:
         self._plan = plan
         self._entries = left = summed(terms, plan.places, plan.entries)
         self._levels: list[tuple[_Round, Tensor, Tensor]] = []
-        *rounds, _ = plan.rounds
-        for step in rounds:
+        for step in plan.rounds:
             taken = [step.pivots, len(step.link_pivot)]
             pivots, links, left = left.split([*taken, len(left) - sum(taken)])
             ratios = links / pivots.index_select(0, step.link_pivot)
             changes = ratios.index_select(0, step.first) * links.index_select(0, step.second)
             left = left.index_add(0, step.changed, changes, alpha=-1)
             self._levels.append((step, pivots, ratios))
-        self._last = left
+        self._last = _Dense(left, plan.block) if len(plan.block) else _Diagonal(left)
 
     def solve(self, r: Tensor) -> Tensor:
         r, eliminated = r.index_select(0, self._plan.order), []
@@ -155,17 +170,46 @@ class SparseFactor:
             eliminated.append(own / pivots)
             changes = ratios * own.index_select(0, step.link_pivot)
             r = r.index_add(0, step.link_survivor, changes, alpha=-1)
-        x = r / self._last
+        x = self._last.solve(r)
         for step, _, ratios in reversed(self._levels):
             changes = ratios * x.index_select(0, step.link_survivor)
             x = torch.cat([add_at(eliminated.pop(), step.link_pivot, changes, -1), x])
         return x.index_select(0, self._plan.position)
 
     def is_singular(self) -> bool:
-        pivots = torch.cat([*(pivots for _, pivots, _ in self._levels), self._last])
+        pivots = torch.cat([*(pivots for _, pivots, _ in self._levels), self._last.pivots()])
         diagonal = self._entries.index_select(0, self._plan.diagonal)
         weak = pivots <= dependence_threshold(pivots.dtype) * diagonal
         return bool((weak & diagonal.isfinite()).any())
+
+
+class _Diagonal:
+    def __init__(self, entries: Tensor) -> None:
+        self._entries = entries
+
+    def solve(self, r: Tensor) -> Tensor:
+        return r / self._entries
+
+    def pivots(self) -> Tensor:
+        return self._entries
+
+
+class _Dense:
+    """A singular matrix gives NaN, for its path only."""
+
+    def __init__(self, entries: Tensor, block: Tensor) -> None:
+        self._entries, size = entries, math.isqrt(len(block))
+        matrices = entries.index_select(0, block).T.unflatten(1, (size, size))
+        self._factor, info = torch.linalg.cholesky_ex(matrices)
+        self._failed = info != 0
+
+    def solve(self, r: Tensor) -> Tensor:
+        solution = torch.cholesky_solve(r.T[..., None], self._factor)[..., 0].T
+        return solution.masked_fill(self._failed, torch.nan)
+
+    def pivots(self) -> Tensor:
+        is_singular = self._failed & self._entries.isfinite().all(0)
+        return diagonal_of(self._factor).T.square().masked_fill(is_singular, 0)
 
 
 def summed(terms: Tensor, places: Tensor, size: int) -> Tensor:
