@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import assert_close, solve
 
 import torchsde_manifold as tm
+from torchsde_manifold.geometry.fixed_work import FixedWork
 
 BODIES = {
     "tree": (lambda: tm.FixedDistances([(0, 1), (2, 1), (1, 3), (3, 4)], 1.0), (5, 3)),
@@ -50,6 +51,38 @@ def test_a_solve_on_wide_frames_needs_no_eigenvectors(monkeypatch):
     frames = tm.Stiefel(64, 8)
     ys = solve(tm.Diffusion(frames), torch.eye(64, 8).view(1, -1), [0, 0.003], 0.001)
     assert_close(frames(ys), 0, 1e-14)
+
+
+@given(st.integers(0, 2**20), st.integers(5, 8), st.floats(0, 1.8))
+def test_fixed_work_solves_the_lyapunov_equation(seed, k, spread):
+    torch.manual_seed(seed)
+    basis, target = torch.linalg.qr(torch.randn(2, k, k)).Q, torch.randn(2, k, k)
+    metric = basis * (spread * torch.rand(2, 1, k)).exp() @ basis.mT
+    work = FixedWork(gap := metric - torch.eye(k))
+    for solution, right in ((work.lyapunov(target), target), (work.lyapunov_of_gap(), gap)):
+        assert_close(metric @ solution + solution @ metric, right, 1e-13)
+
+
+def test_fixed_work_gives_nan_where_it_has_not_converged():
+    gap = torch.diag_embed(torch.tensor([[-0.8, 0, 0, 0, 0], [-0.95, 0, 0, 0, 0]]))
+    solution = FixedWork(gap).lyapunov(torch.ones(2, 5, 5))
+    assert_close(solution[0, 0, 0], 2.5)
+    assert solution[1].isnan().all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(20, 6), (3, 7, 5)])
+def test_wide_frames_fuse_with_their_gradients(shape, routes, auto_interprets):
+    sde = tm.Diffusion(tm.Stiefel(*shape[-2:]), lambda t, y: y.roll(1, -2).sin())
+    y0 = torch.linalg.qr(torch.randn(3, *shape)).Q.requires_grad_()
+
+    def results(compiled):
+        ys = solve(sde, y0, [0, 0.04], 0.02, compiled=compiled)
+        return ys.detach(), torch.autograd.grad(ys[-1].exp().sum(), y0)[0]
+
+    for fused, eager in zip(results("auto"), results(False), strict=True):
+        assert_close(fused, eager, 1e-11)
+    assert routes() == ["fused", "eager"]
 
 
 @pytest.mark.parametrize("name", BODIES)

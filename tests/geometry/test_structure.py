@@ -175,6 +175,120 @@ def test_a_coupling_that_starts_later(switch, densely):
     assert_close(solve(sde, y0, dt=0.04), densely(lambda: solve(sde, y0, dt=0.04)))
 
 
+class Leaky(torch.autograd.Function):
+    """Each spin's x less the next one's, with a forward pass that the proof cannot see."""
+
+    @staticmethod
+    def forward(ctx, x):
+        array = x.detach().cpu().numpy()
+        return x.new_tensor(array - array[:, [*range(1, x.shape[1]), 0]])
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad - grad.roll(1, 1)
+
+
+def overwritten(x):
+    out = torch.zeros_like(x)
+    out[:, ::2] = x[:, 1::2].square()
+    out.T[1::2].add_(x.T[::2] * x.T[1::2])
+    return out
+
+
+def to_the_highest(x):
+    return x * x.gather(1, x.argmax(1, keepdim=True))
+
+
+# Terms in the x of each spin. All vanish at the start, where x = 0, and most have no slope there.
+COUPLINGS = {
+    "product": (True, lambda x: x * x.roll(1, 1)),
+    "where": (True, lambda x: torch.where(x.roll(1, 1) > 0.01, x.roll(1, 1) - 0.01, 0) ** 2),
+    "clamp": (True, lambda x: x.roll(2, 1).clamp(max=0) ** 2),
+    "maximum": (True, lambda x: torch.maximum(x.roll(1, 1), x.roll(-1, 1)) * x),
+    "in place": (True, overwritten),
+    "custom": (False, Leaky.apply),
+    "branch": (False, lambda x: x * x.roll(3, 1) if x.abs().max() > 0 else 0 * x),
+    "index": (False, to_the_highest),
+    "sorted": (False, lambda x: x * x.sort(1).values),
+    "matrix": (False, lambda x: x * (x @ torch.eye(12).roll(1, 0))),
+}
+
+
+@pytest.mark.parametrize("name", COUPLINGS)
+def test_couplings_that_are_zero_at_the_start(name, densely):
+    is_proved, term = COUPLINGS[name]
+    constraint = tm.Constraint(lambda y: spins(y) + 0.3 * term(y[:, ::3]))
+    y0 = torch.tensor([0.0, 0.6, 0.8]).repeat(12, 12)  # As many paths as spins.
+    sde = tm.Diffusion(constraint, sigma=0.5)
+    assert (plan_of(constraint, y0).pattern is not None) == is_proved
+    ys = solve(sde, y0, [0, 0.02], 0.01)
+    assert spins(ys[-1]).abs().max() > 1e-3
+    assert_close(ys, densely(lambda: solve(sde, y0, [0, 0.02], 0.01)))
+
+
+@pytest.mark.parametrize("compiled", [False, "auto"])
+def test_neighbours_and_weights_may_change_between_solves(compiled, densely, auto_interprets):
+    partners, weight = torch.arange(12), torch.zeros(())
+    sde = tm.Diffusion(lambda y: spins(y) + weight * y[:, ::3] * y[:, ::3][:, partners], sigma=0.5)
+    y0 = torch.tensor([0.0, 0.6, 0.8]).repeat(2, 12)
+    for change in (lambda: None, lambda: (weight.fill_(0.3), partners.copy_(partners ^ 1))):
+        change()
+        ys = solve(sde, y0, [0, 0.02], 0.01, compiled=compiled)
+        assert_close(ys, densely(lambda: solve(sde, y0, [0, 0.02], 0.01)))
+
+
+def test_a_chain_of_complex_beads(densely):
+    constraint = tm.Constraint(lambda z: z.diff(dim=1).abs() - 1)
+    z0 = torch.polar(torch.ones(2, 12), torch.randn(2, 12)).cumsum(1)
+    sde, calls = tm.Diffusion(constraint, lambda t, z: 1j * z, sigma=0.3), []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jacobian, "_require_dense_memory", lambda *x: calls.append(x))
+        zs = solve(sde, z0, [0, 0.02], 0.01)
+    assert not calls
+    assert_close(zs, densely(lambda: solve(sde, z0, [0, 0.02], 0.01)))
+
+
+def net(side):
+    places = torch.arange(side * side).view(side, side)
+    lines = (torch.stack([x[:-1].flatten(), x[1:].flatten()], 1) for x in (places, places.T))
+    return torch.cat([*lines])
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("pairs", [net(12), [(0, arm) for arm in range(1, 40)]], ids=["net", "star"])
+def test_graphs_that_end_in_a_dense_block(pairs, plain):
+    bonds = tm.FixedDistances(pairs, 1.0)
+    assert len(bonds._graph.elimination.block)
+    constraint = tm.Constraint(lambda y: bonds(y)) if plain else bonds
+    y, v = torch.randn(2, 2, 3 * (int(torch.as_tensor(pairs).max()) + 1))
+
+    def with_gradient(tangent):
+        return tangent.detach(), torch.autograd.grad(tangent.sin().sum(), y)[0]
+
+    rows = bonds.jacobian(y.requires_grad_())
+    dense = v - (rows.mT @ torch.linalg.solve(rows @ rows.mT, rows @ v[..., None]))[..., 0]
+    for pair in zip(with_gradient(constraint.tangent(y, v)), with_gradient(dense), strict=True):
+        assert_close(*pair, 1e-9)
+
+
+def test_dependent_rows_are_seen_in_a_dense_block():
+    atoms = torch.randn(9, 3)
+    rigid = tm.FixedDistances(torch.combinations(torch.arange(9)), torch.pdist(atoms))
+    assert plan_of(rigid, atoms[None]).rank == 3 * 9 - 6
+
+
+@pytest.mark.parametrize("compiled", [False, "auto"])
+def test_a_dropped_row_that_comes_to_matter_stops_the_solve(compiled, auto_interprets):
+    def repeated(y):
+        return torch.stack([spins(y), spins(y) + (y[:, ::3] - 0.7).relu()], 2).flatten(1)
+
+    y0 = torch.tensor([0.0, 0.6, 0.8]).repeat(2, 4)
+    sde = tm.Diffusion(repeated, lambda t, y: torch.tensor([2.0, 0, 0]).repeat(2, 4), sigma=0.01)
+    assert plan_of(tm.Constraint(repeated), y0).keep == (0,)
+    with pytest.raises(tm.ProjectionError):
+        solve(sde, y0, [0, 1], 0.1, compiled=compiled)
+
+
 def test_blocks_of_different_ranks_stay_dense():
     def hinges(y):
         return torch.cat([spins(y[:, :12]), (spins(y[:, 12:]) - 99).relu()], 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..compiler.tracing.tracer import Symbolic
+from ..compiler.tracing.sites import SiteTracer
 from .built_in import BuiltIn
 from .fixed_work import FixedWork
 from .linearization import GramFactor, Linearization, RowPlan, diagonal_of
@@ -186,7 +186,8 @@ class _FusedFrames(_Frames):
 
 def _is_fused(x: Tensor) -> bool:
     """Whether the frames are wide, and traced for a kernel, which cannot count terms by size."""
-    return _FEW_COLUMNS < x.shape[-1] <= _MOST_FUSED_COLUMNS and isinstance(x, Symbolic)
+    loops = isinstance(getattr(x, "tracer", None), SiteTracer)  # Unrolled, it would be too long.
+    return loops and _FEW_COLUMNS < x.shape[-1] <= _MOST_FUSED_COLUMNS
 
 
 def _symmetrised(x: Tensor, v: Tensor) -> Tensor:
