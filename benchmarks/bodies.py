@@ -3,12 +3,14 @@
 If TORCHSDE_MANIFOLD_EARLIER names a checkout of an earlier release, `chains` times that too.
 """
 
+import logging
 import math
 import os
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +38,18 @@ def eager(sde: Any, y0: Tensor, dt: float) -> float:
 
 
 def settled(sde: Any, y0: Tensor, dt: float) -> Job:
-    """The default options, warm.
+    """The default options, in the state that repeated solves bring them to.
 
     They build a kernel only after enough eager solves to pay for it, but use one that is there.
     """
-    ours(sde, y0, dt, compile=True)()
+    logger, reports = logging.getLogger("torchsde_manifold"), BufferingHandler(1000)
+    logger.addHandler(reports)
+    logger.setLevel(logging.DEBUG)
+    ours(sde, y0, dt, 15)()
+    logger.setLevel(logging.NOTSET)
+    logger.removeHandler(reports)
+    if not any("constraint cannot be fused" in record.getMessage() for record in reports.buffer):
+        ours(sde, y0, dt, compile=True)()
     return ours(sde, y0, dt)
 
 

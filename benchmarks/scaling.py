@@ -25,7 +25,7 @@ def large_manifold(device: str, kind: str, size: int, paths: int) -> tuple[float
         y0 = nn.functional.normalize(torch.randn(size, 3, dtype=torch.float64)).cumsum(0)
     sde, y0 = tm.Diffusion(constraint).to(device), y0.to(device).reshape(1, -1)
     solve = partial(torchsde.sdeint, sde, dt=1e-3, options={"compile": False})
-    steps = 1 if kind == "dense chain" else 5
+    steps = 5
     time, memory = cost(
         lambda: solve(y0.repeat(paths, 1), [0, steps * 1e-3]), lambda: solve(y0, [0, 1e-3]), device
     )
@@ -37,8 +37,8 @@ def constraints(device: str) -> None:
     for label, *arguments in [
         ("chain of 100 beads", "chain", 100, 200),
         ("chain of 1,000 beads", "chain", 1000, 200),
-        ("chain of 30 beads as a plain function", "dense chain", 30, 200),
-        ("chain of 100 beads as a plain function", "dense chain", 100, 200),
+        ("chain of 100 beads as a plain function", "plain chain", 100, 200),
+        ("chain of 1,000 beads as a plain function", "plain chain", 1000, 200),
         ("`Stiefel(64, 8)`", "Stiefel", 64, 1000),
     ]:
         row(label, arguments[-1], *in_new_process(large_manifold, device, *arguments))

@@ -255,7 +255,9 @@ def net(side):
 
 
 @pytest.mark.parametrize("plain", [False, True])
-@pytest.mark.parametrize("pairs", [net(12), [(0, arm) for arm in range(1, 40)]], ids=["net", "star"])
+@pytest.mark.parametrize(
+    "pairs", [net(12), [(0, arm) for arm in range(1, 40)]], ids=["net", "star"]
+)
 def test_graphs_that_end_in_a_dense_block(pairs, plain):
     bonds = tm.FixedDistances(pairs, 1.0)
     assert len(bonds._graph.elimination.block)
