@@ -1,5 +1,6 @@
 """The part of a step that only stragglers need: their loops, and what serves or follows them."""
 
+import operator
 from typing import NamedTuple
 
 from .nodes import Node, reachable
@@ -11,7 +12,7 @@ class Detour(NamedTuple):
 
     Attributes:
         usual: For each result of the detour, the earlier node that it equals for those paths.
-        rest: The same for the last loop, which few even of the stragglers need.
+        rest: The same for the later loops, which few even of the stragglers need.
     """
 
     condition: Node
@@ -46,8 +47,9 @@ def find_detour(program: Program) -> Detour | None:
 
 def _usual_values(nodes: list[Node], condition: Node) -> dict[Node, Node]:
     """The nodes that only repeat an earlier one where `condition` is false."""
-    false, usual = {condition}, dict[Node, Node]()
-    for node in nodes:
+    alternatives = reachable([condition], lambda node: node.op == "or")
+    false, usual = {condition, *(x for node in alternatives for x in node.args)}, dict[Node, Node]()
+    for node in nodes[nodes.index(condition) :]:
         args = [usual.get(arg, arg) for arg in node.args]
         if node.op == "result" and args[0].args[0] in false:
             initial = args[0].args[node.payload]
@@ -57,10 +59,13 @@ def _usual_values(nodes: list[Node], condition: Node) -> dict[Node, Node]:
                 usual[node] = usual.get(initial, initial)
         elif node.op == "where" and args[0] in false:
             usual[node] = args[2]
-        elif (node.op == "or" and false.issuperset(args)) or (
-            node.op == "eq"
-            and args[0].op == args[1].op == "constant"
-            and args[0].payload != args[1].payload
-        ):
+        elif _is_false(node.op, args, false):
             false.add(node)
     return usual
+
+
+def _is_false(op: str, args: list[Node], false: set[Node]) -> bool:
+    if op in ("or", "and"):
+        return false.issuperset(args) if op == "or" else not false.isdisjoint(args)
+    known = op in ("eq", "ne", "lt", "le") and all(arg.op == "constant" for arg in args)
+    return known and not getattr(operator, op)(*(arg.payload for arg in args))
