@@ -14,10 +14,10 @@ from torchsde_manifold.methods import METHODS
 
 PACKAGE = Path(tm.__file__).parent
 PUBLIC = """
-    Catenoid ConstrainedSDE Constraint Diffusion FixedDistances Hyperbolic Hyperboloid Langevin
-    PositiveDefinite PowerSurface ProjectedEuler ProjectedMidpoint ProjectedRungeKutta
-    ProjectionError Quadric Run SpecialOrthogonal Sphere Spheroid Stiefel TangentialMidpoint Torus
-    Unconstrained problems simulate
+    Catenoid ConstrainedSDE Constraint Diffusion FixedDistances Hyperbolic Hyperboloid
+    InertialLangevin Langevin PositiveDefinite PowerSurface ProjectedEuler ProjectedMidpoint
+    ProjectedRungeKutta ProjectionError Quadric Run SpecialOrthogonal Sphere Spheroid Stiefel
+    TangentialMidpoint Torus Unconstrained problems simulate
 """
 PUBLIC_PROBLEMS = "ALL PAPER_OPTIONS Problem catenoid hyperboloid kubo quartic sphere10 spheroid"
 LAYERS = (

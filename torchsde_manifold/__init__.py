@@ -1,7 +1,7 @@
 """Stochastic differential equations on manifolds, for torchsde.
 
-Importing this package adds the methods 'cmp', 'crk', 'cep' and 'tmp' to `torchsde.sdeint` and
-`torchsde.sdeint_adjoint`. The names below and `problems` are public; all else is private.
+Importing this package adds the methods 'cmp', 'crk', 'cep', 'tmp' and 'baoab' to `torchsde.sdeint`
+and `torchsde.sdeint_adjoint`. The names below and `problems` are public; all else is private.
 """
 
 from . import problems
@@ -29,6 +29,7 @@ from .plugin.solvers import (
     ProjectedRungeKutta,
     TangentialMidpoint,
 )
+from .sdes.inertial import InertialLangevin
 from .sdes.ready import ConstrainedSDE, Diffusion, Langevin
 
 __version__ = "0.1.0"
@@ -41,6 +42,7 @@ __all__ = [
     "FixedDistances",
     "Hyperbolic",
     "Hyperboloid",
+    "InertialLangevin",
     "Langevin",
     "PositiveDefinite",
     "PowerSurface",

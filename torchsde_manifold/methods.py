@@ -1,7 +1,7 @@
 """The methods, one step of each. cEP, tMP and cMP are those of Joseph, van Rhijn and Drummond.
 
-All converge to the Stratonovich equation dX = P(X)·(a dt + B∘dW), with P the orthogonal projector
-onto the tangent space.
+Those without inertia converge to the Stratonovich equation dX = P(X)·(a dt + B∘dW), with P the
+orthogonal projector onto the tangent space.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,23 @@ class Step(Protocol):
         """The normal projection of x onto the manifold, at the end of the step."""
 
 
-Formula = Callable[[Step, Tensor], Tensor]
+class InertialStep(Step, Protocol):
+    """One time step of positions and velocities. Only their tangent part moves the positions."""
+
+    def kick(self, t: Tensor, x: Tensor) -> Tensor:
+        """B: the force acts on the velocities, for Δt/2."""
+
+    def coast(self, x: Tensor) -> Tensor:
+        """A: free motion along the manifold, for Δt/2."""
+
+    def relax(self, x: Tensor) -> Tensor:
+        """O: friction and noise act on the velocities, for Δt."""
+
+    def settle(self, x: Tensor) -> Tensor:
+        """x, with the tangent part of its velocities."""
+
+
+Formula = Callable[[Any, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -44,10 +60,11 @@ class Method:
     """A formula, with what it needs and promises.
 
     Attributes:
-        evaluations: How often a step calls `tang`; None if it iterates, `Step.iterations` times.
+        evaluations: How often a step evaluates the drift; None for `Step.iterations` times.
         projects: Whether each step ends on the manifold.
         corrects_drift: Whether it is an Euler method, which must differentiate the diffusion.
         draws_signs: Whether it needs a random sign for each channel, besides ΔW.
+        inertial: Whether it takes an `InertialStep`, and so is for `InertialLangevin` alone.
         defect: From the results of a step's calls of `tang`, a combination of them that vanishes
             for a short step, followed by those that it is to be compared with.
     """
@@ -60,6 +77,7 @@ class Method:
     projects: bool = True
     corrects_drift: bool = False
     draws_signs: bool = False
+    inertial: bool = False
     defect: Callable[[list[Tensor]], list[Tensor]] | None = None
 
 
@@ -118,3 +136,11 @@ def projected_runge_kutta(step: Step, x0: Tensor) -> Tensor:
         k4 = step.tang(step.time(begun + 1 / 2), (x + k1).add(k3 - k2, alpha=2), 0.5, dw)
         x = x.add((k1 + k4).add(k3, alpha=4), alpha=1 / 6)
     return step.norm(x)
+
+
+@_method("baoab", evaluations=2, weak_order=2, strong_order=1.0, inertial=True)
+def geodesic_baoab(step: InertialStep, x0: Tensor) -> Tensor:
+    """The geodesic BAOAB of Leimkuhler and Matthews (2016)."""
+    x = step.coast(step.kick(step.time(0), x0))
+    x = step.coast(step.relax(x))
+    return step.settle(step.kick(step.time(1), x))

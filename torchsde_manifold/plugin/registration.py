@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..engine.inputs.options import parse_method
+from ..engine.inputs.options import parse_method, suitable_methods
 from ..errors import warn
 from ..geometry.constraint import Constraint
 from ..geometry.surfaces import Unconstrained
@@ -62,8 +62,8 @@ def _report_ignored_constraint(sde: Any, method: Any) -> None:
     if callable(constraint) and not isinstance(constraint, Unconstrained):
         warn(
             f"method={method!r} is one of torchsde's own, which ignores the SDE's `constraint`, so "
-            f"the paths will leave the manifold. Pass a method from {list(METHODS)}, or rename the "
-            "attribute if it means something else."
+            f"the paths will leave the manifold. Pass a method from {suitable_methods(sde)}, or "
+            "rename the attribute if it means something else."
         )
 
 

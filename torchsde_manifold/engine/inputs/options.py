@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ...methods import METHODS, Method
+from ...sdes.inertial import find_inertia
 from .grid import positive_number
 
 
@@ -64,12 +65,17 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
 
 def parse_method(method: Any, sde: Any = None) -> Method:
     """The method of this name. None stands for the one that suits `sde`."""
-    method = getattr(sde, "_default_method", "cmp") if method is None else method
+    if method is None:
+        method = "cmp" if find_inertia(sde) is None else "baoab"
     if not isinstance(method, str) or method.lower() not in METHODS:
-        raise ValueError(
-            f"method={method!r} would ignore the constraint.{_suggestion(method, METHODS)}"
-        )
+        advice = _suggestion(method, suitable_methods(sde))
+        raise ValueError(f"method={method!r} would ignore the constraint.{advice}")
     return METHODS[method.lower()]
+
+
+def suitable_methods(sde: Any) -> list[str]:
+    inertial = find_inertia(sde) is not None
+    return [name for name, method in METHODS.items() if method.inertial == inertial]
 
 
 def _is_count(value: Any, least: int) -> bool:

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ...geometry.calculus import irregular_like, outside_inference_mode
-from ...geometry.manifold import build_manifold
+from ...geometry.manifold import Manifold, build_manifold
+from ...geometry.phase_space import PhaseSpace
+from ...geometry.states import Layout
 from ...methods import Method
 from ...sdes.equation import Equation, find_constraint
 from ...torch_internals import forward_mode_is_on
@@ -18,6 +20,7 @@ from ..step.riders import Rider
 from ..step.system import System
 from .familiarity import checking
 from .grid import Grid, make_grid, positive_number
+from .inertia import checked_inertia, with_masses
 from .options import Options
 from .states import check_state
 
@@ -69,7 +72,7 @@ def prepare(
             f"a column for each of the {len(y0)} paths."
         )
     build = partial(_build_system, sde, y0, method, options, names, channels, (*riders,))
-    with _explaining_mixed_dtypes(y0):
+    with _explaining_errors(y0, grid):
         if grid.dtype != dtype and (not isinstance(ts, Tensor) or y0.is_mps):
             # A network or the device may refuse these wider times.
             with suppress(RuntimeError, TypeError):
@@ -89,6 +92,8 @@ def _build_system(
     grid: Grid,
 ) -> System:
     constraint, t0 = find_constraint(sde), grid.start_time(y0)
+    inertia = checked_inertia(sde, constraint, method, y0, names, channels)
+    channels = channels if inertia is None else y0[0, 0].numel()
     span = grid.time(-1, y0) - t0 if grid.per_path else float(grid.knots[-1] - grid.knots[0])
     equation = Equation(sde, names, t0, y0, channels, grid.direction)
     corrected = method.corrects_drift and options.drift_correction
@@ -97,12 +102,19 @@ def _build_system(
     with solver_modes(y0.device), checking(sde, settings) as due:
         y = equation.layout.flatten(y0)
         learns = any(x.requires_grad for x in equation.terms(t0, y))
-        limits = options.projection_iterations, options.projection_tol
-        manifold = build_manifold(constraint, equation.layout, y, t0, span, *limits, not due)
-        equation.plan(t0, y, manifold, corrected)
-        if due:
-            equation.check(t0, y, manifold, span, corrected)
-    return System(equation, manifold, manifold, method, options, learns or manifold.learns, riders)
+        limits: Any = {"iterations": options.projection_iterations, "tol": options.projection_tol}
+        build = partial(build_manifold, t0=t0, span=span, checked=not due, **limits)
+        space: Manifold | PhaseSpace
+        if inertia is None:
+            space = manifold = build(constraint, equation.layout, y)
+            equation.plan(t0, y, manifold, corrected)
+            if due:
+                equation.check(t0, y, manifold, span, corrected)
+        else:
+            q = y0[:, 0]
+            manifold = build(with_masses(constraint, inertia, q), Layout.of(q), q.flatten(1))
+            space = PhaseSpace(manifold)
+    return System(equation, space, space, method, options, learns or manifold.learns, riders)
 
 
 @contextmanager
@@ -116,11 +128,16 @@ def solver_modes(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
-def _explaining_mixed_dtypes(y0: Tensor) -> Iterator[None]:
+def _explaining_errors(y0: Tensor, grid: Grid) -> Iterator[None]:
     try:
         yield
-    except RuntimeError as error:
+    except (RuntimeError, ValueError, TypeError) as error:
         if not any(sign in str(error) for sign in ("same dtype", "expected scalar type")):
+            if grid.per_path:
+                error.add_note(
+                    "With times for each path, the equation's `t` is no single number. It has "
+                    "shape (batch, 1, …), which broadcasts against `y`."
+                )
             raise
         raise ValueError(
             f"The equation mixes dtypes ({error}). `y0` is {y0.dtype}: convert the SDE and the "

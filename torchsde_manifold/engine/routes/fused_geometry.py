@@ -1,6 +1,8 @@
 """The route for an equation that cannot be fused, on a constraint that can."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 
 from torch import Tensor
 
@@ -17,7 +19,7 @@ class FusedGeometry(Stepwise):
         super().__init__(job)
         manifold, y, (t, _, _, dt, *_) = job.system.manifold, job.y, job.example_clock()
 
-        def fuse(name: str, *examples: Tensor) -> Fused:
+        def fuse(name: str, examples: Sequence[Tensor]) -> Fused:
             sketch = Sketch(
                 (name, manifold.settings),
                 lambda t, *rest: [manifold.value(t, rest[-1])],
@@ -28,12 +30,9 @@ class FusedGeometry(Stepwise):
                     lambda *args: [getattr(manifold, name)(*args)], examples, sketch, form is LOOPED
                 )
 
-        self._tangential, self._normal = fuse("tangential", t, dt, y, y, y), fuse("normal", t, y, y)
-        self.kernels = [self._tangential.kernel] * job.system.evaluations + [self._normal.kernel]
-        self.system = replace(job.system, geometry=self)
-
-    def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
-        return self._tangential(t, dt, y, drift, noise)[0]
-
-    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
-        return self._normal(t, y, origin)[0]
+        geometry = SimpleNamespace()
+        for name, examples, calls in job.system.operations(t, dt, y):
+            fused = fuse(name, examples)
+            setattr(geometry, name, lambda *args, fused=fused: fused(*args)[0])
+            self.kernels = [*self.kernels, *[fused.kernel] * calls]
+        self.system = replace(job.system, geometry=geometry)

@@ -29,6 +29,8 @@ class TorchCompiled(Stepwise):
         super().__init__(job)
         if job.system.options.compile is not True and (job.needs_gradient() or job.learnables()):
             raise CannotFuseError("torch.compile would rule out second derivatives")
+        if not isinstance(job.system.manifold, Manifold):
+            raise CannotFuseError("the steps of an equation with inertia do not suit torch.compile")
         self._manifold, self.system = job.system.manifold, replace(job.system, geometry=self)
         self._tangential, self._newton_steps = (
             _compiled(function, kind_of_constraint(job))

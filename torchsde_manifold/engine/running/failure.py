@@ -1,12 +1,12 @@
 """Explains why a step gave NaN, by taking it again and looking at each stage."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...errors import ProjectionError, list_indices
-from ...geometry.manifold import Manifold
 from ..job import Job
 from ..noise import Noise
 from ..routes.stepwise import Stepwise
@@ -29,19 +29,29 @@ _TOO_LARGE = (
 class _WatchedGeometry:
     """Notes the first stage at which a path among `failed` is not finite, and projects nothing."""
 
-    def __init__(self, manifold: Manifold, failed: Tensor) -> None:
+    def __init__(self, manifold: Any, failed: Tensor) -> None:
         self._manifold, self._failed = manifold, failed
         self.cause: str | None = None
 
     def tangential(self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor) -> Tensor:
-        delta = self._manifold.tangential(t, dt, y, drift, noise)
-        for cause, value in ((_NON_FINITE, drift + noise), (_SINGULAR, delta)):
-            if self.cause is None and not value[self._failed].isfinite().all():
-                self.cause = cause
-        return delta
+        self._watch(_NON_FINITE, drift + noise)
+        return self._watch(_SINGULAR, self._manifold.tangential(t, dt, y, drift, noise))
 
     def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor:
         return y
+
+    def settle(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._watch(_SINGULAR, self._manifold.settle(t, self._watch(_NON_FINITE, y)))
+
+    def coast(self, t: Tensor, dt: Tensor, y: Tensor) -> Tensor:
+        q, v = self.settle(t, y).chunk(2, 1)
+        moved = self._manifold.coast(t, dt, y)
+        return torch.where(moved.isfinite(), moved, torch.cat([q + v * dt, v], 1))
+
+    def _watch(self, cause: str, value: Tensor) -> Tensor:
+        if self.cause is None and not value[self._failed].isfinite().all():
+            self.cause = cause
+        return value
 
 
 @torch.no_grad()

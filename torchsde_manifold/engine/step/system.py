@@ -3,43 +3,37 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from operator import is_
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...geometry.manifold import Manifold
+from ...geometry.phase_space import PhaseSpace
 from ...methods import Method
 from ...sdes.equation import Equation
 from ...sdes.point import Point
 from ..inputs.options import Options
 from .bound import BoundStep
+from .inertial import BoundInertialStep
 from .riders import Rider
 
 # (state, dw, *clock) -> (the next state, 1 where the step was too long to settle)
 Advance = Callable[..., Sequence[Tensor]]
 
 
-class Geometry(Protocol):
-    """The two projections of `Manifold`, or compiled forms of them."""
-
-    def tangential(
-        self, t: Tensor, dt: Tensor, y: Tensor, drift: Tensor, noise: Tensor
-    ) -> Tensor: ...
-
-    def normal(self, t: Tensor, y: Tensor, origin: Tensor) -> Tensor: ...
-
-
 @dataclass(frozen=True)
 class System:
     """A state is a point `y`, real and flat, followed by the cargo of each rider.
 
-    `learns` is set if the user's functions were seen to use a tensor that needs a gradient.
+    Attributes:
+        geometry: `manifold`, or an object with other forms of its `operations`.
+        learns: Whether the user's functions were seen to use a tensor that needs a gradient.
     """
 
     equation: Equation
-    manifold: Manifold
-    geometry: Geometry
+    manifold: Manifold | PhaseSpace
+    geometry: Any
     method: Method
     options: Options
     learns: bool
@@ -65,8 +59,15 @@ class System:
         riders = (rider.settings for rider in self.riders)
         return self.method, options, self.equation.direction, self.manifold.settings, *riders
 
+    def operations(self, t: Tensor, dt: Tensor, y: Tensor) -> list[tuple[str, Any, int]]:
+        """The methods of `geometry` that a step calls, with example arguments, and how often."""
+        if self.method.inertial:
+            return [("coast", (t, dt, y), 2), ("settle", (t, y), 1)]
+        return [("tangential", (t, dt, y, y, y), self.evaluations), ("normal", (t, y, y), 1)]
+
     def at(self, t: Tensor, y: Tensor) -> Point:
-        return self.equation.at(t, y, self.manifold)
+        space = self.manifold
+        return self.equation.at(t, y, space.positions if isinstance(space, PhaseSpace) else space)
 
     def pack(self, y: Tensor, cargoes: Sequence[Tensor]) -> Tensor:
         return torch.cat([y, *cargoes], -1) if cargoes else y
@@ -86,7 +87,7 @@ class System:
     ) -> tuple[Tensor, ...]:
         """One step, as `Advance`. The second result needs `watch`; `skip` holds paths still."""
         y, *cargoes = self.unpack(state)
-        step = BoundStep(self, y, dw, clock, skip)
+        step = (BoundInertialStep if self.method.inertial else BoundStep)(self, y, dw, clock, skip)
         state = self._carry(step, self.method.formula(step, y), cargoes)
         return (state, step.diverged()) if watch else (state,)
 
