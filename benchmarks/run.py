@@ -27,6 +27,7 @@ SECTIONS = {
         studies.studies,
         schemes.second_order,
         schemes.rules,
+        schemes.biases,
         neural.neural,
         neural.neural_diffrax,
         bodies.spins,

@@ -45,7 +45,7 @@ def _environment(request, tmp_path_factory):
 def _seeded_float64():
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    costs._waiting.clear()  # What 'auto' does must not depend on the tests that came before.
+    costs.forget()  # What 'auto' does must not depend on the tests that came before.
     yield
     torch.set_default_dtype(torch.float32)
 

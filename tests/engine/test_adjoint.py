@@ -2,12 +2,14 @@
 
 import math
 import threading
+from functools import partial
 
 import pytest
 import torch
 import torchsde
 from support import SDE, assert_close, both_ways, solve
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import torchsde_manifold as tm
 
@@ -156,3 +158,17 @@ def test_threads_repeat_no_draws():
     for thread in threads:
         thread.join(60)
     assert len(set(results)) == 40
+
+
+@pytest.mark.parametrize("method", ["cmp", "cep"])
+def test_a_checkpoint_may_repeat_a_solve_whose_checks_are_skipped(method):
+    layer = torch.nn.Linear(3, 3)
+    inner = SDE(lambda t, y: layer(y), lambda t, y: 0.3 + 0.1 * y.cos(), sde_type="ito")
+    sde, y0 = tm.ConstrainedSDE(inner, tm.Sphere()), torch.eye(3).requires_grad_()
+
+    def slope(wrap):
+        return torch.autograd.grad(wrap(solve, sde, y0, (0, 0.1), 0.05, method).sum(), layer.weight)
+
+    expected = slope(lambda function, *args: function(*args))
+    for _ in range(3):
+        assert_close(slope(partial(checkpoint, use_reentrant=False))[0], expected[0])

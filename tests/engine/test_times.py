@@ -186,3 +186,9 @@ def test_what_own_times_cannot_do(changes, cause):
     arguments = {"ts": [[0, 0, 0], [1, 2, 3]], "dt": 0.5} | changes
     with pytest.raises(ValueError, match=cause):
         torchsde.sdeint(tm.Diffusion(unit_sphere), torch.eye(3), **arguments)
+
+
+def test_code_that_needs_one_time_is_told_of_the_times_for_each_path():
+    sde = tm.Diffusion(tm.Sphere(), sigma=lambda t: float(t))
+    with pytest.raises((ValueError, RuntimeError), match="times for each path"):
+        solve(sde, torch.eye(3), torch.tensor([[0, 0, 0], [0.1, 0.2, 0.3]]))

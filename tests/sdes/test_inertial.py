@@ -219,7 +219,10 @@ def test_a_path_that_is_too_fast_fails_alone(compiled):
     sde, y0 = learnable(), moving_on_sphere(3)
     fast = y0.clone()
     fast[1, 1] *= 1e3
-    with torch.no_grad(), pytest.raises(tm.ProjectionError, match=r"indices \[1\].*too large for the manifold"):
+    with (
+        torch.no_grad(),
+        pytest.raises(tm.ProjectionError, match=r"indices \[1\].*too large for"),
+    ):
         step(sde, fast, compiled=compiled)
     with pytest.warns(RuntimeWarning, match="1 of 3 paths failed"):
         ys = step(sde, fast, compiled=compiled, on_failure="nan")[-1]

@@ -26,13 +26,14 @@ class ExactNormLayers(TorchFunctionMode):
         # Under `vmap`, `value.requires_grad` is False even where a gradient flows.
         if formula is None or not torch.is_grad_enabled():
             return value
-        with _unseen_by_checkpoints():
+        # A checkpoint replays the layer without the formula, and must then save the same tensors.
+        with unseen_by_checkpoints():
             written_out = formula(*args, **(kwargs or {}))
         return value if written_out is None else with_derivatives_of(written_out, value)
 
 
-def _unseen_by_checkpoints() -> AbstractContextManager[Any]:
-    """A checkpoint replays the layer without the formula, and must then save the same tensors."""
+def unseen_by_checkpoints() -> AbstractContextManager[Any]:
+    """For work that `torch.utils.checkpoint` may not repeat when it runs the code again."""
     try:
         with graph.disable_saved_tensors_hooks("This only asks whether there are any."):
             return nullcontext()

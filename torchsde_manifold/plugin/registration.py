@@ -8,7 +8,7 @@ from typing import Any
 
 from ..engine.inputs.options import parse_method, suitable_methods
 from ..errors import warn
-from ..geometry.constraint import Constraint
+from ..geometry.constraint import Constraint, is_geoopt_manifold
 from ..geometry.surfaces import Unconstrained
 from ..methods import METHODS
 from ..sdes.ready import ManifoldSDE
@@ -51,7 +51,8 @@ def _solver_for(sde: Any, method: Any) -> type[ManifoldSolver] | None:
     if isinstance(method, type) and issubclass(method, ManifoldSolver):
         return method
     if method is None:
-        ours = isinstance(getattr(sde, "constraint", None), Constraint)
+        constraint = getattr(sde, "constraint", None)
+        ours = isinstance(constraint, Constraint) or is_geoopt_manifold(constraint)
     else:
         ours = isinstance(sde, ManifoldSDE) or str(method).lower() in METHODS
     return solver_class(parse_method(method, sde).name) if ours else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...geometry.calculus import irregular_like, outside_inference_mode
 from ...geometry.manifold import Manifold, build_manifold
+from ...geometry.norm_layers import unseen_by_checkpoints
 from ...geometry.phase_space import PhaseSpace
 from ...geometry.states import Layout
 from ...methods import Method
@@ -72,7 +73,7 @@ def prepare(
             f"a column for each of the {len(y0)} paths."
         )
     build = partial(_build_system, sde, y0, method, options, names, channels, (*riders,))
-    with _explaining_errors(y0, grid):
+    with _explaining_errors(y0, grid), unseen_by_checkpoints():
         if grid.dtype != dtype and (not isinstance(ts, Tensor) or y0.is_mps):
             # A network or the device may refuse these wider times.
             with suppress(RuntimeError, TypeError):

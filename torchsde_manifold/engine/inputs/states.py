@@ -21,7 +21,7 @@ def check_state(y0: Tensor) -> None:
 
 def is_finite(y: Tensor) -> bool:
     # The sum is several times quicker, and only overflow makes it wrong.
-    return bool(y.detach().sum().isfinite() or y.isfinite().all())
+    return bool(y.detach().sum().isfinite()) or bool(y.isfinite().all())
 
 
 def failed_paths(y: Tensor) -> Tensor:

@@ -25,6 +25,15 @@ class Divergence:
         self.diverged = self.diverged + counts.detach().sum(dtype=torch.int64)
         self.watched += len(counts) * steps
 
+    def read_with(self, state: Tensor) -> float:
+        """The sum of `state`. The same wait for the device brings the count to the host."""
+        total = state.detach().sum()
+        if not isinstance(self.diverged, Tensor):
+            return float(total)
+        result, count = torch.stack([total, self.diverged.to(total.dtype)]).tolist()
+        self.diverged = int(count)
+        return result
+
     def __call__(self) -> tuple[float, int]:
         """The number that diverged, and the number that were looked at."""
         return float(self.diverged), self.watched

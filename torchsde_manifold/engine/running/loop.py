@@ -1,5 +1,7 @@
 """The stepping loop: takes a batch through a range of steps, and looks out for failed paths."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -40,7 +42,7 @@ class Integrator:
         for step, state in self.route.run(self.noise, state, first, last, outputs):  # noqa: B020
             due = step == last or (often and step - healthy[0] >= _STEPS_PER_CHECK)
             if due and not self.job.masks_failures:
-                if not is_finite(state):
+                if not (math.isfinite(self.divergence.read_with(state)) or is_finite(state)):
                     raise self._locate_failure(*healthy, step, state)
                 healthy = step, state
         if first < last == self.job.grid.steps and self.job.system.riders:

@@ -107,7 +107,9 @@ class System:
         else:
             terms = step.at_start.coefficients(step.dw)
         carried = [self._carry(step, y, cargoes)] if cargoes else []
-        return *terms, self.manifold.value(t, y), *carried
+        metric = self.manifold.metric if isinstance(self.manifold, Manifold) else None
+        measured = [] if metric is None else [metric.at(y).times(y)]
+        return *terms, self.manifold.value(t, y), *carried, *measured
 
     def derived(self, state: Tensor, dw: Tensor, *clock: Tensor) -> tuple[Tensor, ...]:
         """One of each derivative and override that a step takes of the user's functions."""
