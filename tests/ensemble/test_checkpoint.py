@@ -26,7 +26,14 @@ def chunks(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("start", ["point", "sampler", "constant sampler", "all points"])
+@pytest.mark.parametrize(
+    "start",
+    [
+        "sampler",
+        "all points",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("point", "constant sampler")),
+    ],
+)
 def test_more_paths_extend_a_finished_run(start, file, chunks):
     points = on_sphere(500)
 

@@ -85,7 +85,7 @@ def test_each_of_several_boundaries_has_its_own_scale():
     assert_within(run, "x", math.erf(0.5) ** 2, 0.004, 0.015)
 
 
-@both_ways
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_nearest_of_many_boundaries_is_found_in_a_few_calls(compiled):
     """Each coordinate stays above −1 until t = ½ with the probability erf(1)."""
     scales, calls = torch.logspace(-6, 6, 8), []
@@ -95,7 +95,7 @@ def test_the_nearest_of_many_boundaries_is_found_in_a_few_calls(compiled):
         return (y + 1) * scales
 
     arguments = {"y0": torch.zeros(8), "ts": [0, 0.5], "dt": 0.0125, "paths": 10_000}
-    if compiled:
+    if compiled:  # A function that counts its calls cannot be fused.
         arguments["until"] = lambda t, y: (y + 1) * scales
     run = on_a_line(running, compiled=compiled, **{"until": until} | arguments)
     assert_within(run, "x", math.erf(1) ** 8, 0.004, 0.025)
@@ -123,7 +123,8 @@ def test_the_noise_across_the_boundary_is_that_of_the_metric(case):
     assert_within(run, "x", exact, dt, loosest)
 
 
-@pytest.mark.parametrize("sde_type", [pytest.param("ito", marks=pytest.mark.slow), "stratonovich"])
+@pytest.mark.slow
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 def test_general_noise_that_depends_on_the_state(sde_type):
     """The logarithm of x is a Brownian motion of strength 2, and leaves (−1, 1) in a time of ¼."""
     mix = torch.tensor([[1.2, 1.6], [3.0, 0.0]])
@@ -159,6 +160,7 @@ def test_a_moving_boundary(until):
     assert abs(run.mean["gap"][-1]) < 0.05
 
 
+@pytest.mark.slow
 def test_a_path_stays_where_it_met_a_moving_sphere():
     def growing(t, y):
         return (y * y).sum(1) - (1 + t) ** 2
@@ -208,6 +210,7 @@ def test_scale_chunks_outputs_and_compilation_change_nothing():
     assert_close(steep.mean["running"], expected.mean["running"])
 
 
+@pytest.mark.slow
 def test_a_tiny_function_in_compiled_chunks_stops_the_same_paths():
     tiny = from_the_pole(True, ts=[0, 1], chunk_size=70, until=lambda t, y: 1e-200 * y[:, 0])
     assert_same(tiny, from_the_pole(ts=[0, 1]), 1e-11)
@@ -258,7 +261,7 @@ def test_stopped_paths_take_few_steps(monkeypatch):
     assert sum(work) < 1.25 * 5000 * run.mean["time"][-1] / 0.01 and len(work) < 100
 
 
-@both_ways
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_failed_paths_are_left_out_and_stopped_ones_never_fail(compiled):
     def drift(t, y):
         return 0 * (1 - y).sqrt() + 0 * (y + 0.4 + 9 * (t < 1)).sqrt()
