@@ -12,6 +12,7 @@ nav:
       - porting.md
       - methods.md
       - constraints.md
+      - metrics.md
       - training.md
       - diffusion-models.md
       - ensembles.md

@@ -3,10 +3,20 @@
 import copy
 import pickle
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 import torch
-from support import METHODS, SDE, assert_close, both_ways, diffusion_of, solve, unit_sphere
+from support import (
+    METHODS,
+    SDE,
+    Increments,
+    assert_close,
+    both_ways,
+    diffusion_of,
+    solve,
+    unit_sphere,
+)
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -55,6 +65,24 @@ def test_state_dict_format():
         assert all((value == 3).all() for value in module.state_dict().values())
 
 
+def test_files_of_version_0_1_load():
+    """That version saved these SDEs, their `state_dict`s, and their paths on given increments."""
+    path = Path(__file__).parent / "data" / "modules_0_1.pt"
+    saved = torch.load(path, torch.get_default_device(), weights_only=False)
+    fresh = {
+        "pose": tm.Diffusion(tm.SpecialOrthogonal(2).on(range(4)) & tm.Sphere().on([4, 5])),
+        "chain": tm.Diffusion(tm.FixedDistances([(0, 1), (2, 1)], [3.0, 3.0], dim=2)),
+        "torus": tm.Diffusion(tm.Torus(nn.Parameter(torch.tensor(9.0)), 1.0)),
+        "plane": tm.Diffusion(nn.Linear(3, 1)),
+    }
+    for name, sde in fresh.items():
+        pickled, state, increments, ys = saved[name]
+        sde.load_state_dict(state)
+        for loaded in (pickled, sde):
+            assert not loaded.constraint.has_metric
+            assert_close(solve(loaded, ys[0], [0, 0.02], 0.01, bm=Increments(increments, 0.01)), ys)
+
+
 @both_ways
 def test_copy_pickle_reload_and_cast(compiled):
     def make(c):
@@ -100,6 +128,8 @@ ON_DEVICE = {
         ),
         [1.0, 0, 0],
     ),
+    "weights": (lambda: tm.Sphere().with_metric([1.0, 2.0, 3.0]), [1.0, 0, 0]),
+    "hyperbolic": (tm.Hyperbolic, [1.0, 0, 0]),
     "stiefel": (lambda: tm.Stiefel(3, 2), [1.0, 0, 0, 1, 0, 0]),
     "chain": (lambda: tm.FixedDistances([(0, 1), (1, 2)], 1, dim=2), [0.0, 0, 1, 0, 1, 1]),
 }
@@ -109,6 +139,8 @@ class IndexingByOperators(TorchFunctionMode):
     """A build without CUDA refuses `x[...]` on a fake CUDA tensor, but takes the same operators."""
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is torch.Tensor.contiguous:
+            return args[0].clone(memory_format=torch.contiguous_format)
         if func is not torch.Tensor.__getitem__:
             return func(*args, **(kwargs or {}))
         x, dim = args[0], 0
@@ -139,11 +171,11 @@ def step_on(device, name, method):
     with FakeTensorMode(allow_non_fake_inputs=True), indexing, torch.no_grad():
         y, t = torch.ones(4, len(point), device=device), torch.ones((), device=device)
         dw = CounterNoise(1).increments(system, 0, rows, y)[0]
-        return system.advance(y, dw, t, t, t, t)
+        return system.advance(y, dw, t, t, t, t, t)
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", ["torus", "two", "stiefel", "chain"])
+@pytest.mark.parametrize("name", ["torus", "two", "stiefel", "chain", "weights", "hyperbolic"])
 def test_steps_on_fake_cuda_tensors(name, method):
     """A fake tensor raises if devices mix, or if the host asks for a value."""
     try:

@@ -135,6 +135,15 @@ def test_hutchinsons_estimate_has_the_exact_mean():
         surface.divergence(unit_sphere, y)
 
 
+def test_divergence_refuses_a_field_that_autograd_cannot_see():
+    net, y = nn.Linear(3, 3), on_sphere(4)
+    for field in (torch.no_grad()(lambda y: y.roll(1, 1)), lambda y: net(y.detach())):
+        with pytest.raises(ValueError, match="detached"):
+            tm.Sphere().divergence(field, y)
+    constant = tm.Sphere().divergence(lambda y: net.bias.expand_as(y), y)
+    assert_close(constant, -2 * y @ net.bias.detach())
+
+
 def test_divergence_is_differentiable():
     def divergence(y, matrix, c):
         surface = tm.Constraint(lambda y: (y * y * c).sum(-1) - 1)

@@ -70,6 +70,7 @@ DECAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DECAYS)
 def test_exact_moment(name):
     make, y0, observable, exact = DECAYS[name]
@@ -85,6 +86,7 @@ def area_mean(curve, observable, weight=lambda r, z: 1):
     return ((density * observable(r, z)).sum() / density.sum()).item()
 
 
+@pytest.mark.slow
 def test_stationary_law_on_a_torus():
     exact = 1 + 0.6**2 / 2
     sde = tm.Diffusion(tm.Torus(1, 0.6))
@@ -93,6 +95,7 @@ def test_stationary_law_on_a_torus():
     )
 
 
+@pytest.mark.slow
 def test_stationary_law_on_a_power_surface():
     angle = torch.linspace(0, math.pi / 2, 20_001)
     curve = torch.stack([angle.cos(), angle.sin()], 1)
@@ -130,6 +133,7 @@ def test_redundant_constraints(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROTATIONS)
 def test_redundant_constraints_fuse(name, routes):
     sde, y0 = tm.Diffusion(ROTATIONS[name]), torch.eye(2).flatten().expand(30, 4)
@@ -194,6 +198,7 @@ def test_small_manifold_beside_large_coordinates(compiled):
     assert_close(ys[..., :2].norm(dim=-1) / 1e-9, 1, 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_exact_law_on_a_growing_sphere(method):
     """With radius r = 1 + t the direction decays as exp(−∫dt/r²), so ⟨x(1)⟩ = 2·exp(−½)."""
@@ -255,7 +260,7 @@ def test_complex_geometry_and_diffusion():
     assert_close(torch.view_as_real(solve(tm.Diffusion(sphere), unit)).flatten(2), flat)
 
 
-@both_ways
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_float32_network_as_a_constraint(dtype, compiled):
     """The network's own rounding is far above the tolerance, for a float64 state above all."""
@@ -270,6 +275,7 @@ def test_float32_network_as_a_constraint(dtype, compiled):
     assert (ys[-1] - y0).norm(dim=1).mean() > 0.1
 
 
+@pytest.mark.slow
 def test_rigid_body_keeps_energy_and_momentum_over_many_steps():
     inertia = torch.tensor([1.0, 2.0, 3.0])
 
@@ -292,6 +298,7 @@ def test_long_chain_keeps_its_bonds():
     assert_close(chain(solve(tm.Diffusion(chain), y0, [0, 0.01], 0.005)), 0, 1e-12)
 
 
+@pytest.mark.slow
 def test_confining_potential_with_coloured_noise_approaches_the_projection():
     from adiabatic import gap_to_projection
 

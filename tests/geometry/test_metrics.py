@@ -1,107 +1,36 @@
-"""The geometry under a metric, against dense formulas and finite differences."""
+"""Equations under a metric, against dense formulas, charts and finite differences."""
+
+import copy
+import pickle
 
 import pytest
 import torch
-from support import assert_close
+import torchsde
+from metric_cases import (
+    CONSTRAINTS,
+    KINDS,
+    assert_generates_langevin,
+    bonds,
+    case,
+    generator,
+    inner_of,
+    jacobian,
+    make_metric,
+    manifold_of,
+    observable,
+    potential,
+    quartic,
+    right_inverse,
+    spd,
+    times,
+)
+from support import SDE, Increments, assert_close, diffusion_of, on_sphere, solve
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
-from torchsde_manifold.geometry.manifold import build_manifold
-from torchsde_manifold.geometry.states import Layout
 
-
-def quartic(y):
-    return (y**4).sum(-1) + (y * y).sum(-1) - 2
-
-
-def chain(y):
-    return (y[:, 1:] - y[:, :-1]).square().sum(-1) - 1
-
-
-def orthogonal(y):
-    return y.mT @ y - torch.eye(y.shape[-1])
-
-
-def bonds(count):
-    return tm.FixedDistances([(i, i + 1) for i in range(count)], 1.0)
-
-
-# One of each kind of linearization.
-CONSTRAINTS = {
-    "sphere": (tm.Sphere, (3,)),
-    "spheres": (tm.Sphere, (5, 3)),
-    "torus": (lambda: tm.Torus(1.0, 0.4), (3,)),
-    "one row": (lambda: tm.Constraint(quartic), (3,)),
-    "dense": (lambda: tm.Sphere() & (lambda y: y[:, 0] * y[:, 1] - 0.1), (4,)),
-    "blocks": (lambda: tm.Constraint(quartic, ndim=2), (5, 3)),
-    "network": (lambda: tm.Constraint(chain, ndim=2), (9, 3)),
-    "redundant": (lambda: tm.Constraint(orthogonal, ndim=2), (3, 2)),
-    "bonds": (lambda: bonds(3), (4, 3)),
-    "molecules": (lambda: bonds(2), (2, 3, 3)),
-    "frames": (lambda: tm.Stiefel(3, 2), (2, 3, 2)),
-    "part": (lambda: tm.Sphere().on([3, 0, 1]), (2, 4)),
-    "free": (tm.Unconstrained, (3,)),
-}
-KINDS = ["weights", "masses", "matrix", "matrix per site", "varying weights", "varying matrices"]
-
-
-def spd(*shape):
-    a = torch.randn(*shape, shape[-1])
-    return a @ a.mT / shape[-1] + 0.5 * torch.eye(shape[-1])
-
-
-def make_metric(kind, shape):
-    """What `with_metric` takes, and the same as a function from flat states to dense matrices."""
-    size, k = torch.Size(shape).numel(), shape[-1]
-    if kind in ("weights", "masses"):
-        weights = 0.3 + 3 * torch.rand(shape if kind == "weights" else (*shape[:-1], 1))
-        return weights, lambda y: weights.expand(shape).flatten().diag().expand(len(y), -1, -1)
-    if kind in ("matrix", "matrix per site"):
-        matrix = spd(size if kind == "matrix" else k)
-        whole = torch.block_diag(*[matrix] * (size // len(matrix)))
-        return matrix, lambda y: whole.expand(len(y), -1, -1)
-    if kind == "varying weights":
-
-        def weights(y):
-            return (0.7 * y.roll(1, -1).sin() + 0.3 * y.cos()).exp()
-
-        return weights, lambda y: weights(y.view(-1, *shape)).flatten(1).diag_embed()
-
-    def matrices(y):
-        u = y.roll(1, -1).sin()
-        return (1 + y.cos().square()).diag_embed() + 2 * u[..., :, None] * u[..., None, :]
-
-    def dense(y):
-        return torch.stack([torch.block_diag(*x) for x in matrices(y.view(len(y), -1, k))])
-
-    return matrices, dense
-
-
-def case(name, kind, paths=2):
-    make, shape = CONSTRAINTS[name]
-    plain, (metric, dense) = make(), make_metric(kind, shape)
-    measured = plain.with_metric(metric, diagonal=kind in KINDS[:2], ndim=len(shape))
-    return plain, measured, dense, plain.project(torch.randn(paths, *shape))
-
-
-def manifold_of(constraint, y):
-    t = torch.tensor(0.0)
-    return build_manifold(constraint, Layout.of(y), y.flatten(1), t, 1.0, None, None), t
-
-
-def jacobian(plain, y):
-    def value(x):
-        return plain(x[None]).flatten()
-
-    return torch.stack([torch.autograd.functional.jacobian(value, x).flatten(1) for x in y])
-
-
-def right_inverse(rows, metric):
-    normals = torch.linalg.solve(metric, rows.mT)
-    return normals @ torch.linalg.pinv(rows @ normals, rtol=1e-10)
-
-
-def times(matrix, v):
-    return (matrix @ v[..., None]).squeeze(-1)
+Y0 = ((2 / 3, 2 / 3, 1 / 3), (1 / 3, 2 / 3, 2 / 3), (2 / 3, -1 / 3, 2 / 3))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -122,3 +51,300 @@ def test_every_linearization_follows_the_metric(name, kind):
     assert_close(measured.project(moved.view_as(y)), y, 2e-8)
     assert_close(manifold.normal(t, moved, flat), flat, 2e-8)
     assert measured.has_metric and not plain.has_metric
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *[("torus", kind) for kind in KINDS[::2]],
+        *[(name, "varying matrices") for name in ("one row", "free", "spheres")],
+        *[(name, "varying weights") for name in ("dense", "redundant", "bonds", "part", "spheres")],
+        ("sphere", "weights"),
+        ("frames", "weights"),
+        ("blocks", "matrix per site"),
+    ],
+)
+def test_langevin_has_the_generator_of_the_metric(name, kind):
+    plain, measured, dense, y = case(name, kind, 1)
+    assert_generates_langevin(measured, plain, inner_of(dense), y)
+
+
+@pytest.mark.parametrize("plain", [tm.Sphere(), tm.Unconstrained()], ids=["spheres", "free"])
+@pytest.mark.parametrize("shift", [0, 1], ids=["within sites", "across sites"])
+def test_one_pass_serves_all_sites_only_where_the_metric_keeps_within_them(plain, shift):
+    def weights(y):
+        return (0.5 * y.roll(shift, 1).roll(1, 2)).exp()
+
+    y, measured = on_sphere(4)[None], plain.with_metric(weights, ndim=2)
+    if plain(y).numel():
+        assert (manifold_of(measured, y)[0].sites is None) == bool(shift)
+    inner = inner_of(lambda x: weights(x.view(-1, 4, 3)).flatten(1).diag_embed())
+    assert_generates_langevin(measured, plain, inner, y)
+
+
+def projected_generator(sde, plain, dense, y, channels):
+    """That of dX = P(a dt + B∘dW), from dense projectors and finite differences."""
+    shape, t, h = y.shape[1:], torch.tensor(0.0), 1e-5
+
+    def columns(x):
+        g = sde.g(t, x)
+        return g.flatten(1).diag_embed()[0] if sde.noise_type == "diagonal" else g[0]
+
+    def projector(x):
+        rows = jacobian(plain, x)
+        return torch.eye(y.numel()) - (right_inverse(rows, dense(x.flatten(1))) @ rows)[0]
+
+    def along(function, x, v):
+        return (function(x + h * v.view(shape)) - function(x - h * v.view(shape))) / (2 * h)
+
+    def slope(x):
+        return torch.autograd.functional.jacobian(observable, x).flatten()
+
+    drift = sde.f(t, y).flatten()
+    if sde.sde_type == "ito":
+        drift = drift - sum(along(columns, y, b)[:, k] for k, b in enumerate(columns(y).T)) / 2
+    fields = (projector(y) @ columns(y)).T
+    assert len(fields) == channels
+    second = [along(lambda x: slope(x) @ projector(x) @ columns(x), y, b) for b in fields]
+    return slope(y) @ projector(y) @ drift + torch.stack(second).trace() / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "noise_type", "sde_type"),
+    [
+        ("sphere", "weights", "diagonal", "ito"),
+        ("torus", "matrix", "general", "stratonovich"),
+        ("one row", "varying matrices", "general", "ito"),
+        ("dense", "varying weights", "diagonal", "stratonovich"),
+        ("dense", "varying weights", "scalar", "ito"),
+        ("spheres", "varying weights", "diagonal", "ito"),
+        ("blocks", "matrix per site", "diagonal", "stratonovich"),
+    ],
+)
+def test_an_sde_of_ones_own_is_projected_as_it_is_written(name, kind, noise_type, sde_type):
+    plain, measured, dense, y = case(name, kind, 1)
+    g = diffusion_of(noise_type, torch.linspace(0.5, 1, y.shape[-1]))
+    sde = SDE(lambda t, y: y.cos(), g, noise_type, sde_type)
+    channels = {"diagonal": y.numel(), "scalar": 1, "general": 2}[noise_type]
+    expected = projected_generator(sde, plain, dense, y, channels)
+    for method in ("cmp", "cep"):
+        actual = generator(tm.ConstrainedSDE(sde, measured), y, method, channels)
+        assert_close(actual, expected, 2e-4, 2e-4)
+
+
+@pytest.mark.parametrize("kind", ["weights", "matrix"])
+def test_a_constant_metric_is_a_linear_change_of_coordinates(kind):
+    """With y = F z, the paths of z are Euclidean ones on the same noise."""
+    metric, dense = make_metric(kind, (3,))
+    frame = torch.linalg.cholesky(dense(torch.ones(1, 3))[0]).inverse().T
+    y0, bm = tm.Constraint(quartic).project(torch.randn(3, 3)), Increments.random(4, 3, 3, 0.01)
+    measured = tm.Langevin(tm.Constraint(quartic).with_metric(metric), potential)
+    plain = tm.Langevin(lambda z: quartic(z @ frame.T), lambda z: potential(z @ frame.T))
+    for method in ("cmp", "cep", "tmp", "crk"):
+        ys = solve(measured, y0, [0, 0.04], 0.01, method, bm=bm)
+        zs = solve(plain, y0 @ frame.inverse().T, [0, 0.04], 0.01, method, bm=bm)
+        assert_close(ys, zs @ frame.T, 1e-11)
+
+
+def test_decreasing_times_give_the_same_brownian_motion():
+    sde, y0 = tm.Diffusion(tm.Sphere().with_metric(torch.exp)), on_sphere(3)
+    for method in ("cmp", "cep"):
+        forwards, back = (solve(sde, y0, ts, 0.01, method) for ts in ([0, 0.01], [0.01, 0]))
+        assert_close(back, forwards)
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["ready", "own"])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("torus", "varying matrices"), ("spheres", "weights"), ("blocks", "matrix")]
+)
+def test_logqp_is_the_cost_of_the_shortest_control(name, kind, own):
+    plain, measured, dense, y = case(name, kind)
+    flat, rows = y.flatten(1), jacobian(plain, y)
+    projector = torch.eye(flat.shape[1]) - right_inverse(rows, dense(flat)) @ rows
+    if own:
+        inner = SDE(lambda t, y: y.cos(), lambda t, y: 1 + y * y, h=lambda t, y: y.flip(-1))
+        sde, noise = tm.ConstrainedSDE(inner, measured), (1 + flat * flat).diag_embed()
+    else:
+        sde = tm.Diffusion(measured, lambda t, y: y.cos(), 0.5)
+        sde.h, noise = lambda t, y: y.flip(-1), 0.5 * torch.linalg.cholesky(dense(flat).inverse())
+    gap = times(projector, (y.cos() - y.flip(-1)).flatten(1))
+    control = times(torch.linalg.pinv(projector @ noise, rtol=1e-10), gap)
+    _, kl = torchsde.sdeint(sde, y, [0, 1e-14], dt=1.0, logqp=True, options={"compile": False})
+    assert_close(kl[0] / 1e-14, control.square().sum(1) / 2, 0, 1e-5)
+
+
+class Learnt(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.tensor([0.5, -0.3, 0.8]))
+
+    def forward(self, y):
+        u = (self.scale * y.roll(1, -1)).sin()
+        return (self.scale * y).exp().diag_embed() + u[..., :, None] * u[..., None, :]
+
+
+LEARNT = {
+    "weights": lambda: nn.Parameter(torch.tensor([1.0, 2.0, 5.0])),
+    "matrix": lambda: nn.Parameter(spd(3)),
+    "module": Learnt,
+}
+
+
+@pytest.mark.parametrize("method", [pytest.param("cmp", marks=pytest.mark.slow), "cep"])
+@pytest.mark.parametrize("kind", LEARNT)
+def test_gradients_reach_the_metric_on_every_route(kind, method, auto_interprets, routes):
+    sde, y0 = tm.Langevin(tm.Sphere().with_metric(LEARNT[kind]()), potential), on_sphere(2)
+    (parameter,) = sde.parameters()
+    change = torch.randn_like(parameter)
+    change = change + change.T if kind == "matrix" else change
+
+    def loss(**route):
+        return observable(solve(sde, y0, [0, 0.02], 0.01, method, **route)[-1]).sum()
+
+    slopes = [
+        (torch.autograd.grad(loss(**route), parameter)[0] * change).sum()
+        for route in ({}, {"adjoint": True}, {"compiled": "auto"})
+    ]
+    assert routes()[-1] == "interpreted"
+    with torch.no_grad():
+        parameter += 1e-6 * change
+        above = loss()
+        parameter -= 2e-6 * change
+        assert_close(torch.stack(slopes), (above - loss()) / 2e-6, 1e-8)
+
+
+def test_a_changed_metric_is_not_served_by_an_old_kernel(auto_interprets):
+    """The equation is the user's own, so only the projections see the metric."""
+    y0 = on_sphere(2)
+    for metric in ([1.0, 2.0, 5.0], [3.0, 1.0, 1.0], torch.exp, torch.cosh):
+        sde = tm.ConstrainedSDE(SDE(), tm.Sphere().with_metric(metric))
+        assert_close(solve(sde, y0, dt=0.02, compiled="auto"), solve(sde, y0, dt=0.02))
+
+
+class Work(TorchDispatchMode):
+    numbers = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.numbers += result.numel() if isinstance(result, torch.Tensor) else 0
+        return result
+
+
+MANY = {
+    "weights": lambda n: tm.Sphere().with_metric(1 + torch.rand(n, 3)),
+    "plain": lambda n: tm.Constraint(quartic).with_metric(1 + torch.rand(n, 3)),
+    "matrix per site": lambda n: tm.Sphere().with_metric(spd(3)),
+    "varying": lambda n: tm.Sphere().with_metric(torch.exp),
+    "frames": lambda n: tm.Stiefel(3, 1).with_metric(1 + torch.rand(n, 3)),
+    "bonds": lambda n: bonds(n - 1).with_metric(1 + torch.rand(n, 1)),
+    "hyperbolic": lambda n: tm.Hyperbolic(),
+}
+
+
+@pytest.mark.parametrize("name", MANY)
+def test_work_is_linear_in_the_number_of_bodies(name):
+    def work(count):
+        constraint, y0 = MANY[name](count), torch.eye(3)[0].repeat(1, count, 1)
+        y0 = constraint.project(y0.cumsum(1) if name == "bonds" else y0)
+        with Work() as counted:
+            solve(tm.Diffusion(constraint), y0, [0, 1e-4], 1e-4, "cep")
+        return counted.numbers
+
+    assert work(80) < 5 * work(20)
+
+
+def test_weights_for_each_path_and_on_complex_states():
+    weights, y0, bm = 1 + torch.rand(9, 4), on_sphere(9, 4), Increments.random(4, 9, 4, 0.05)
+    ys = solve(tm.Diffusion(tm.Sphere().with_metric(weights)), y0, bm=bm)
+    alone = tm.Diffusion(tm.Sphere().with_metric(weights[8]))
+    assert_close(solve(alone, y0, bm=bm)[:, 8], ys[:, 8])
+    real = solve(tm.Diffusion(tm.Sphere().with_metric([1.0, 1.0, 3.0, 3.0])), y0, bm=bm)
+    z0 = torch.view_as_complex(y0.view(9, 2, 2))
+    zs = solve(tm.Diffusion(tm.Sphere().with_metric([1.0, 3.0])), z0, bm=bm)
+    assert_close(torch.view_as_real(zs).flatten(2), real)
+    with pytest.raises(ValueError, match="complex states must be diagonal"):
+        solve(tm.Diffusion(tm.Sphere().with_metric(spd(2))), z0)
+
+
+def test_metrics_survive_combination_wrapping_and_copying():
+    weights, y, v = torch.tensor([1.0, 2.0, 5.0]), on_sphere(2), torch.randn(2, 3)
+    sphere, plane = tm.Sphere().with_metric(weights), tm.Constraint(lambda y: y[:, 0] + y[:, 1])
+    expected = (tm.Sphere() & plane).with_metric(weights).tangent(y, v)
+    assert (expected - (tm.Sphere() & plane).tangent(y, v)).abs().max() > 1e-2
+    for both in (
+        sphere & plane,
+        plane & tm.Constraint(sphere),
+        sphere & plane.with_metric(weights),
+    ):
+        assert_close(both.tangent(y, v), expected)
+    assert list(sphere.state_dict()) == ["metric", "parts.0.radius"]
+    for twin in (copy.deepcopy(sphere), pickle.loads(pickle.dumps(sphere))):
+        assert_close(twin.tangent(y, v), sphere.tangent(y, v))
+    apart = sphere.on(range(3)) & tm.Sphere().with_metric(torch.exp).on(range(3, 6))
+    halves = sphere.tangent(y, v), tm.Sphere().with_metric(torch.exp).tangent(y, v)
+    assert_close(apart.tangent(y.repeat(1, 2), v.repeat(1, 2)), torch.cat(halves, 1))
+
+
+@pytest.mark.parametrize(
+    ("metric", "message"),
+    [
+        ([1.0, 0.0, 1.0], "not positive"),
+        ([1.0, torch.nan, 1.0], "finite"),
+        ([1.0, 2.0], "does not suit"),
+        (torch.eye(4), "does not suit"),
+        (torch.ones(3, 3).tril(), "not symmetric.*diagonal=True"),
+        (torch.ones(3, 3), "not positive definite"),
+        (lambda y: y - 0.5, r"not positive and finite at the points in rows \[0, 1, 2\]"),
+        (lambda y: torch.ones(len(y), 3, 3).tril(), "not symmetric"),
+        (lambda y: -torch.eye(3).expand(len(y), 3, 3), "not positive definite"),
+        (lambda y: torch.eye(4), "must return weights"),
+        (lambda y: 1.0, "tensor of real numbers"),
+        (lambda y: y.detach().exp() + y.exp(), "detached"),
+        (lambda y: (y - y.mean(0)).exp(), "couples paths"),
+        (lambda y: 1 + torch.rand_like(y), "random"),
+    ],
+)
+def test_a_bad_metric_is_refused_by_name(metric, message):
+    with pytest.raises(ValueError, match=message):
+        solve(tm.Diffusion(tm.Sphere().with_metric(metric)), torch.tensor(Y0))
+
+
+def test_conflicts_are_refused_by_name():
+    sphere = tm.Sphere().with_metric(nn.Parameter(torch.ones(3)))
+    for twice in (sphere, tm.Hyperbolic(), sphere.on(range(3)) & quartic):
+        with pytest.raises(ValueError, match="has a metric already"):
+            twice.with_metric(2.0)
+    with pytest.raises(ValueError, match="conflict"):
+        solve(tm.Diffusion(sphere & tm.Unconstrained().with_metric(2.0).on([0])), torch.tensor(Y0))
+    for metric in (spd(3), torch.exp):
+        with pytest.raises(ValueError, match="noise strength"):
+            solve(
+                tm.Diffusion(tm.Sphere().with_metric(metric), sigma=[1.0, 2.0, 3.0]),
+                torch.tensor(Y0),
+            )
+
+    class Other(tm.Diffusion):
+        def g(self, t, y):
+            return y
+
+    with pytest.raises(ValueError, match="cannot have a diffusion"):
+        solve(Other(sphere), torch.tensor(Y0))
+    sphere.metric.data[0] = -1
+    with pytest.raises(ValueError, match="not positive"):
+        solve(tm.Diffusion(sphere), torch.tensor(Y0))
+
+
+def test_each_copy_may_have_a_strength_of_its_own():
+    sphere, y0 = tm.Sphere().with_metric(torch.exp), on_sphere(6).view(3, 2, 3)
+    bm = Increments.random(2, 3, 6, 0.01)
+    ys = solve(tm.Diffusion(sphere, sigma=[[1.0], [0.5]]), y0, [0, 0.02], 0.01, "cep", bm=bm)
+    own = Increments(bm.increments[..., 3:], 0.01)
+    alone = solve(tm.Diffusion(sphere, sigma=0.5), y0[:, 1], [0, 0.02], 0.01, "cep", bm=own)
+    assert_close(ys[:, :, 1], alone)
+
+
+def test_a_path_fails_where_the_metric_stops_being_positive():
+    plane = tm.Constraint(lambda y: y[:, 1]).with_metric(lambda y: 1 - y[:, :1].expand_as(y))
+    sde = tm.ConstrainedSDE(SDE(lambda t, y: torch.ones_like(y), lambda t, y: 0 * y), plane)
+    with pytest.raises(tm.ProjectionError, match="metric that is not positive"):
+        solve(sde, torch.zeros(1, 2), [0, 2], 0.35, "cep")

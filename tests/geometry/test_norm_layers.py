@@ -42,7 +42,7 @@ def in_the_constraint_of_euler(network):
     return tm.Diffusion(graph, sigma=[1.0, 0.5, 0.7]), "cep"
 
 
-@pytest.mark.parametrize("compiled", [False, "auto"])
+@pytest.mark.parametrize("compiled", [False, pytest.param("auto", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("equation", [in_an_ito_diffusion, in_the_constraint_of_euler])
 @pytest.mark.parametrize("layer", LAYERS)
 def test_gradient(layer, equation, compiled, auto_interprets):

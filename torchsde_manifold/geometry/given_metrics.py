@@ -25,11 +25,11 @@ class ConstantMetric(Metric):
 
     def __init__(self, source: Any, layout: Layout) -> None:
         self._source, self._layout = source, layout
-        self._fixed: Frame | None = None
+        self._fixed: dict[torch.device, Frame] = {}
 
     def at(self, y: Tensor) -> Frame:
-        if self._fixed is not None:
-            return self._fixed
+        if y.device in self._fixed:
+            return self._fixed[y.device]
         values, shape = like(self._source.metric, y), self._layout.shape
         if values.dim() == 1 and len(values) > 1 and (axes := axes_of(len(values), shape)):
             values = values.reshape(shape[-axes:])
@@ -56,8 +56,8 @@ class ConstantMetric(Metric):
         values, is_matrix = self._source.metric, self._source.is_matrix
         is_shared = is_matrix or values.dim() <= len(self._layout.shape)
         if is_shared and is_ordinary(values) and not values.requires_grad:
-            self._fixed = self.at(y)
-            self._fixed.entries(y)  # It is computed now, so that no trace is left in it.
+            frame = self._fixed[y.device] = self.at(y)
+            frame.entries(y)  # It is computed now, so that no trace is left in it.
 
     def is_same_as(self, other: Metric) -> bool:
         if not isinstance(other, ConstantMetric):

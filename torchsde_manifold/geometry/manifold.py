@@ -57,6 +57,12 @@ class Manifold:
         """None is the Euclidean one."""
         return self.level_set.metric
 
+    @property
+    def blocks_bend_alone(self) -> bool:
+        """Whether the normals of each of the `blocks` depend on its own coordinates only."""
+        metric = self.metric
+        return metric is None or not metric.varies or metric.knows_drift or self.sites is not None
+
     def value(self, t: Tensor, y: Tensor) -> Tensor:
         """f, of shape (batch, count)."""
         with full_precision(y):
@@ -99,8 +105,9 @@ class Manifold:
         return [*results, closed_form(y)] if closed_form else results
 
     def _derived_of_metric(self, metric: Metric, y: Tensor) -> list[Tensor]:
-        marks = metric.outside(y)
-        results = [metric.at(y).times(y), y if marks is None else y.masked_fill(marks, 0)]
+        frame, marks = metric.at(y), metric.outside(y)
+        results = [frame.times(y), frame.lowered(y), frame.raised(y)]
+        results += [] if marks is None else [y.masked_fill(marks, 0)]
         if metric.varies and metric.knows_drift:
             results.append(metric.brownian_drift(y, False))
         elif metric.varies:
@@ -305,7 +312,8 @@ def build_manifold(
     learns, sites = value.requires_grad, None
     if metric is not None:
         learns = learns or metric.at(y).lowered(y).requires_grad
-        sites = find_sites(metric, y, count, blocks) if metric.varies else None
+        if metric.varies and not metric.knows_drift:
+            sites = find_sites(metric, y, count, blocks)
     return Manifold(
         constraint, level_set, count, plan, iterations, tol, learns, departure, blocks, sites
     )

@@ -11,10 +11,12 @@ from torch.overrides import TorchFunctionMode
 
 from ..errors import ProjectionError, list_indices
 from ..torch_internals import transforms_are_active, unwrapped
-from .calculus import one_hot_like, record
+from .calculus import is_transformed, one_hot_like, record
+from .inspection import nudge
 from .level_set import LevelSet, first_order_distance
 from .linearization import Linearization, RowPlan, dot
 from .metric import Metric
+from .pattern import is_ordinary
 from .projection import default_tolerance, project_from_afar
 from .settings import full_precision
 from .states import Layout, check_dtype
@@ -104,13 +106,18 @@ class Points:
     @_precisely
     def divergence(self, field: Callable[[Tensor], Tensor], probes: int | Tensor | None) -> Tensor:
         def projected(flat: Tensor) -> tuple[Tensor]:
-            value = field(y := self._restore(flat.clone()))
+            copy = flat.clone()
+            if watches:
+                copy.register_hook(lambda _: reached.append(True))
+            value = field(y := self._restore(copy))
             if not isinstance(value, Tensor) or value.shape != y.shape:
                 got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
                 raise ValueError(f"`field` must return y's shape {tuple(y.shape)}, but gave {got}.")
             return (self._projector(flat)(self._flatten(value.to(y.dtype))),)
 
         self._check_metric()
+        reached: list[bool] = []
+        watches = is_ordinary(self.flat) and not is_transformed()
         project, seeds = self._projector(self.flat), self._seeds(probes)
         metric = self.level_set.metric
         frame = metric and metric.at(self.flat)
@@ -123,8 +130,20 @@ class Points:
                 total = total + dot(row, direction)
             if metric is not None and metric.varies:
                 total = total + _stretching(metric, self.flat, direction, tape.outputs[0])
+        if watches and not reached:
+            self._require_constant(field)
         count = 1 if probes is None else probes if isinstance(probes, int) else len(probes)
         return self._unflatten(total.squeeze(1) / count)
+
+    @torch.no_grad()
+    def _require_constant(self, field: Callable[[Tensor], Tensor]) -> None:
+        moved = self.flat + nudge(self.flat, 1e-2)
+        here, there = (field(self._restore(x)) for x in (self.flat.clone(), moved))
+        if ((here - there).abs() > 0).any():
+            raise ValueError(
+                "`field` is detached from autograd, so its derivative is unknown. Compute it from "
+                "`y` with torch operations, without `.detach()` or `torch.no_grad()`."
+            )
 
     def _check_metric(self) -> None:
         if self.level_set.metric is not None:

@@ -80,9 +80,8 @@ class Point:
         if not manifold.count:
             return None if recorded is None else recorded.along_itself()
         if suits_rows(manifold, matrix):
-            blocks = self._blocks(matrix) if recorded is None or recorded.is_within_blocks else None
-            if manifold.metric is not None and manifold.metric.varies and manifold.sites is None:
-                blocks = None
+            apart = manifold.blocks_bend_alone and (recorded is None or recorded.is_within_blocks)
+            blocks = self._blocks(matrix) if apart else None
             self._normals = Normals(manifold, self.t, self.y, True, blocks)
             excess = self._normals.excess(matrix, recorded)
             return -excess if is_ito or recorded is None else recorded.along_itself() - excess

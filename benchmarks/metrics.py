@@ -1,0 +1,88 @@
+"""What a metric adds to the cost of a step."""
+
+from functools import partial
+
+import torch
+import torchsde
+from measure import heading, race, row
+
+import torchsde_manifold as tm
+
+_STEPS, _DT = 50, 1e-3
+
+
+def _quartic(y: torch.Tensor) -> torch.Tensor:
+    return (y**4).sum(-1) + (y * y).sum(-1) - 2
+
+
+def _matrices(y: torch.Tensor) -> torch.Tensor:
+    u = y.roll(1, -1)
+    return (1 + y * y).diag_embed() + u[..., :, None] * u[..., None, :]
+
+
+def _seconds(
+    cases: dict[str, tuple[tm.Constraint, torch.Tensor]], compiled: bool
+) -> dict[str, float]:
+    def solve(sde: tm.Diffusion, y0: torch.Tensor) -> None:
+        torchsde.sdeint(sde, y0, [0, _STEPS * _DT], dt=_DT, options={"compile": compiled})
+
+    with torch.no_grad():
+        return race(
+            {
+                name: partial(solve, tm.Diffusion(constraint).to(y0.device), y0)
+                for name, (constraint, y0) in cases.items()
+            }
+        )
+
+
+def metrics(device: str, paths: int = 20_000) -> None:
+    _diagonal(device, paths)
+    _other_kinds(device, paths)
+
+
+def _diagonal(device: str, paths: int) -> None:
+    heading(
+        "A constant diagonal metric against the Euclidean one, cMP, float32, ns per path and step",
+        *("Manifold", "Paths", "Euclidean, compiled", "Metric", "Ratio"),
+        *("Euclidean, eager", "Metric", "Ratio"),
+    )
+    chain = tm.FixedDistances([(i, i + 1) for i in range(9)], 1.0)
+    for name, plain, shape, weights in [
+        ("Sphere", tm.Sphere(), (3,), (3,)),
+        ("Torus", tm.Torus(1.0, 0.4), (3,), (3,)),
+        ("A plain function", tm.Constraint(_quartic), (3,), (3,)),
+        ("Rotations", tm.SpecialOrthogonal(3), (3, 3), (3, 3)),
+        ("Chain of 10 beads", chain, (10, 3), (10, 1)),
+        ("100 spheres", tm.Sphere(), (100, 3), (100, 3)),
+    ]:
+        count = max(1, 3 * paths // torch.Size(shape).numel())
+        y0 = plain.project(torch.randn(count, *shape, dtype=torch.float64)).float().to(device)
+        measured = plain.with_metric(1 + torch.rand(weights), diagonal=True)
+        cells = []
+        for compiled in (True, False):
+            times = _seconds({"plain": (plain, y0), "metric": (measured, y0)}, compiled)
+            cells += [1e9 * x / (count * _STEPS) for x in times.values()]
+            cells.append(times["metric"] / times["plain"])
+        row(name, f"{count:,}", *cells)
+
+
+def _other_kinds(device: str, paths: int) -> None:
+    heading(
+        f"Other metrics, cMP, float32, {paths:,} paths, ns per path and step",
+        *("Manifold", "Compiled", "Eager"),
+    )
+    pole = torch.eye(3, device=device)[0].expand(paths, 3)
+    cases = {
+        "Sphere, Euclidean": (tm.Sphere(), pole),
+        "Sphere, a constant matrix": (tm.Sphere().with_metric(_matrices(torch.ones(3))), pole),
+        "Sphere, varying weights": (tm.Sphere().with_metric(torch.exp), pole),
+        "Sphere, varying matrices": (tm.Sphere().with_metric(_matrices), pole),
+        "Hyperbolic plane": (tm.Hyperbolic(), pole),
+        "Positive definite, 3×3": (
+            tm.PositiveDefinite(3),
+            torch.eye(3, device=device).expand(paths, 3, 3),
+        ),
+    }
+    times = [_seconds(cases, compiled) for compiled in (True, False)]
+    for name in cases:
+        row(name, *(1e9 * x[name] / (paths * _STEPS) for x in times))
