@@ -214,14 +214,20 @@ def compare(cases, route):
     ]
 
 
-def compare_solves(case, method, compiled):
-    """Check two steps on a sphere through the first input, with the program as the drift."""
+def compare_solves(case, method, compiled, looks_up=False):
+    """Check two steps on a sphere through the first input, with the program as the drift.
+
+    If it `looks_up`, the other inputs change with the time, by way of Python numbers.
+    """
     a, b, w = inputs = case.inputs()
     radii = (a.detach().square().sum(1) + 1).sqrt()
 
     def results(compiled, **options):
+        table = torch.stack([b, -b, b.flip(1), 2 * b, b.roll(1, 1)])
+
         def drift(t, y):
-            value = tamed(case.value(y[:, :-1], b, w, **options), a).tanh()
+            now = (table[int(t * 128)], w * (1 + 64 * t.item())) if looks_up else (b, w)
+            value = tamed(case.value(y[:, :-1], *now, **options), a).tanh()
             return torch.cat([value, t.to(y.dtype).expand(len(y), 1)], 1)
 
         sde = tm.Diffusion(lambda y: (y * y).sum(1) - radii**2, drift, sigma=0.1)

@@ -22,7 +22,7 @@ from torchsde_manifold.compiler.tracing.operators import EXACT_DECOMPOSITIONS, d
 from torchsde_manifold.compiler.tracing.tracer import Tracer
 
 from .catalogue import ONLY_FLOAT32, OPERATIONS, PRIMITIVES
-from .differential import Case, cases, compare, compare_solves, force
+from .differential import Case, cases, compare, compare_solves, force, on_route
 
 pytestmark = [cpu_kernels, pytest.mark.filterwarnings("ignore:The midpoint iteration")]
 slow = pytest.mark.slow
@@ -105,36 +105,43 @@ def test_programs_in_built_kernels(route, case):
 
 
 @settings(max_examples=4)
-@given(case=cases(longest=2), method=st.sampled_from(METHODS))
-def test_whole_solves(case, method, auto_interprets, routes):
-    compare_solves(case, method, "auto")
+@given(case=cases(longest=2), method=st.sampled_from(METHODS), looks_up=st.booleans())
+def test_whole_solves(case, method, looks_up, auto_interprets, routes):
+    compare_solves(case, method, "auto", looks_up)
     assert routes()[-2:] == ["interpreted", "eager"]
 
 
 @slow
 @settings(max_examples=4)
-@given(cases(longest=2), st.sampled_from(METHODS))
-def test_whole_solves_in_built_kernels(case, method):
-    compare_solves(case, method, True)
+@given(cases(longest=2), st.sampled_from(METHODS), st.booleans())
+def test_whole_solves_in_built_kernels(case, method, looks_up):
+    compare_solves(case, method, True, looks_up)
 
 
 @pytest.mark.skipif("DIFFERENTIAL_MINUTES" not in os.environ, reason="it runs only on request")
 def test_long_search(auto_interprets):
     end = time.monotonic() + 60 * float(os.environ["DIFFERENTIAL_MINUTES"])
     programs, numbers, failures = Counter(), Counter(), []
-    shares = {"arrays": 150, "torch": 60, "solve": 12, "c++": 2, "triton": 1, "built solve": 1}
-    for round_ in itertools.count(10_000 * int(os.environ.get("DIFFERENTIAL_SEED", 0))):
+    shares = {"arrays": 150, "torch": 60, "c++": 2, "triton": 1}
+    shares |= {"arrays solve": 12, "c++ solve": 1, "triton solve": 1}
+    start = 10_000 * int(os.environ.get("DIFFERENTIAL_SEED", 0))
+    for round_ in itertools.count(start):
         for route, count in shares.items():
+            if round_ > start and time.monotonic() > end:
+                break
 
             @seed(round_)
-            # The first example is always the simplest.
-            @settings(max_examples=count + 1, derandomize=False)
-            @given(cases(), st.sampled_from(METHODS), st.just(route))
-            def check(case, method, route):
-                if "solve" in route:
-                    numbers[route] += compare_solves(case, method, route != "solve" or "auto")
-                else:
+            # The first example is always the simplest. The first round is a short look at all.
+            @settings(max_examples=1 + (count if round_ > start else 1), derandomize=False)
+            @given(cases(), st.sampled_from(METHODS), st.booleans(), st.just(route))
+            def check(case, method, looks_up, route):
+                backend, _, is_solve = route.partition(" ")
+                if not is_solve:
                     numbers[route] += compare_unless_refused(case, route)
+                else:
+                    with on_route(backend):
+                        compiled = backend != "arrays" or "auto"
+                        numbers[route] += compare_solves(case, method, compiled, looks_up)
                 programs[route] += 1
 
             try:

@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 import torchsde_manifold as tm
+from torchsde_manifold.compiler import kernels
 from torchsde_manifold.engine.step.system import System
 
 pytestmark = [cpu_kernels, pytest.mark.filterwarnings("ignore:.*weight_norm.*deprecated")]
@@ -147,7 +148,7 @@ def test_normalised_weights_stay_layers(wrap, auto_interprets, eager_steps):
         {"integrate": torch.inference_mode()(torchsde.sdeint)},
         {"options": {"on_failure": "nan"}},
         {"ts": [STEPS * DT, 0]},
-        pytest.param({"adaptive": True, "rtol": 0.1, "atol": 0.1}, marks=slow),
+        pytest.param({"method": "cmp", "adaptive": True, "rtol": 0.1, "atol": 0.1}, marks=slow),
     ],
     ids=["cmp", "crk", "adjoint", "no_grad", "inference", "masked", "backwards", "adaptive"],
 )
@@ -156,12 +157,37 @@ def test_with_other_features(options, auto_interprets, eager_steps):
     assert not eager_steps
 
 
+@pytest.mark.parametrize("is_simple", [True, False])
+def test_a_large_network_of_the_time_runs_once_a_step(is_simple, auto_interprets, eager_steps):
+    net = nn.Sequential(nn.Linear(1, 128), nn.Tanh(), nn.Linear(128, 128))
+
+    def drift(t, y):
+        sizes = net(t.reshape(1))[:3] * y.roll(1, 1)
+        # No script can hold this, so the kernel has to take the network after all.
+        return sizes if is_simple else sizes * (t > 0.1).long().reshape(1)
+
+    def run(compiled):
+        torch.manual_seed(1)
+        sde, options = tm.Diffusion(tm.Sphere(), drift), {"compile": compiled}
+        ys = torchsde.sdeint(sde, on_sphere(256), [0, 0.25], dt=DT, method="cep", options=options)
+        return ys, *torch.autograd.grad(ys.sin().sum(), net.parameters())
+
+    for a, b in zip(run("auto"), run(False), strict=True):
+        assert_close(a, b.detach(), 1e-10)
+    programs = [
+        x.forward.program for x in kernels._cache.values() if isinstance(x, kernels.Lowered)
+    ]
+    assert any(node.op == "dense" for node in programs[-1].live_nodes()) != is_simple
+    assert not eager_steps
+
+
 def test_times_for_each_path(auto_interprets, eager_steps):
     assert_as_eager(Latent(per_path), ts=torch.stack([torch.zeros(5), torch.rand(5) / 4]))
     assert not eager_steps
 
 
-@pytest.mark.parametrize("backend", ["cpp", pytest.param("triton", marks=slow)])
+@slow
+@pytest.mark.parametrize("backend", ["cpp", "triton"])
 def test_built_kernels(backend, request, eager_steps):
     if backend == "triton":
         request.getfixturevalue("triton_backend")
@@ -288,7 +314,10 @@ def test_an_index_beyond_the_table_raises_as_in_eager_torch(auto_interprets):
 
 def test_the_gradient_of_a_context_is_filled_once(auto_interprets):
     model = Latent(searched)
-    with torch.profiler.profile(record_shapes=True) as profile:
-        results(model, "auto")
-    picks = [x for x in profile.events() if x.name == "aten::select_backward"]
-    assert len([x for x in picks if x.input_shapes[0] == [model.batch, 2]]) <= 1
+    pending, seen = [results(model, "auto")[0].grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    parents = (parent for node in seen for parent, _ in node.next_functions)
+    assert sum(getattr(x, "variable", None) is model.context for x in parents) == 1

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-_BY_VALUE = (Number, str, torch.dtype, torch.device, torch.layout, torch.memory_format, tuple)
+_CONTAINERS = (list, tuple, dict, slice)
+_BY_VALUE = (tuple, str, Number, torch.dtype, torch.device, torch.layout, torch.memory_format)
 
 
 def flatten(value: Any, leaves: list[Any]) -> list[Any]:
@@ -20,10 +21,12 @@ def flatten(value: Any, leaves: list[Any]) -> list[Any]:
         leaves.append((slice,))
         value = value.start, value.stop, value.step
     else:
-        leaves.append(value)
-        return leaves
+        value = (value,)
     for item in value:
-        flatten(item, leaves)
+        if isinstance(item, _CONTAINERS):
+            flatten(item, leaves)
+        else:
+            leaves.append(item)
     return leaves
 
 

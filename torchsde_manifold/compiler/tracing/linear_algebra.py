@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph.nodes import MAX_NODES, CannotFuseError, Node
+from ..graph.nodes import MAX_NODES, CannotFuseError, Node, reachable
 from .layers import apply_matrix, suits_a_layer
 from .layout import Cells
 from .pointwise import RULES, add, rule
@@ -16,6 +16,19 @@ from .structural import balanced
 from .values import Block, Scope, Value
 
 _LARGEST_DETERMINANT = 4
+# So many multiply-adds take about as long as a few calls of torch.
+_COSTLY_LAYER = 2**22
+
+
+class TimeLayerError(CannotFuseError):
+    """A kernel would compute for each path a large layer that depends on the time alone."""
+
+
+def _require_state(rows: Cells, work: int) -> None:
+    if work >= _COSTLY_LAYER:
+        ops = {node.op for node in reachable(rows.flat)}
+        if "clock" in ops and ops.isdisjoint(("column", "carry")):
+            raise TimeLayerError("it passes the time through a network")
 
 
 def _contract(scope: Scope, a: Value, b: Value, labels: str) -> Block:
@@ -45,7 +58,10 @@ def _contract(scope: Scope, a: Value, b: Value, labels: str) -> Block:
             and isinstance(matrix, Tensor)
             and suits_a_layer(scope, matrix)
         ):
-            cells = apply_matrix(scope, matrix, names[-1] != "k", arranged(*other))
+            rows = arranged(*other)
+            if axis is None and scope.refuses_time_layers:
+                _require_state(rows, matrix.numel() * scope.batch)
+            cells = apply_matrix(scope, matrix, names[-1] != "k", rows)
             own = [out.index(name) for name in names if name not in other[1]]
             return scope.block(
                 (cells.swapaxes(-1, own[0]) if own else cells)[..., 0], axis, a.dtype

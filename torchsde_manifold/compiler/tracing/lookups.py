@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..graph.nodes import CannotFuseError
+from .arguments import flatten
+from .linear_algebra import TimeLayerError
 from .moments import Moment
 from .purity import unchanged
 from .rehearsal import Memory
@@ -58,6 +60,7 @@ class Lookups:
 
     A function is first traced with a symbolic time, so that the kernel does all its work. If that
     is refused, it gets a `Script`, and is run in torch for the time of each stage of each step.
+    Until `outline` is called, each function is also checked to repeat itself.
 
     Args:
         clock_length: The number of entries in the clock of a step.
@@ -74,7 +77,8 @@ class Lookups:
         self.clock_length = clock_length
         self._times, self._owners, self._memory = times, owners, Memory()
         self._functions: list[Callable[..., Any]] = []
-        self._scripted: set[int] = set()
+        self._is_scripted: dict[int, bool] = {}
+        self._is_sketching = True
         self._scripts: dict[tuple[Any, ...], Script] = {}
         self._inputs: Plan = {}
         self._blocks: dict[int, list[Block]] = {}
@@ -101,7 +105,7 @@ class Lookups:
 
     def outline(self) -> tuple[Any, ...]:
         """All that was asked of the functions so far. From here on, `needed` starts afresh."""
-        self.needed = {}
+        self.needed, self._is_sketching = {}, False
         return tuple(self._inputs.items())
 
     def resume(self, tracer: Tracer, needed: Plan) -> None:
@@ -146,16 +150,26 @@ class Lookups:
             yield row
 
     def _call(self, number: int, t: Tensor, args: Sequence[Any]) -> Any:
-        function = self._functions[number]
         if not isinstance(t, Symbolic) or t.moment is None:
-            return function(t, *args)
-        self._tracer, moment = t.tracer, t.moment
-        if number not in self._scripted:
-            with self._attempt(args):
-                return function(t, *args)
-            self._scripted.add(number)
+            return self._symbolically(number, t, args)
+        tracer = self._tracer = t.tracer
         forms = tuple(Argument(tuple(x.shape), x.dtype, x.requires_grad) for x in args)
-        use = _Use(number, forms, torch.is_grad_enabled(), moment)
+        use = _Use(number, forms, torch.is_grad_enabled(), t.moment)
+        if not self._is_scripted.get(number):
+            storages = [part.cells.cells for x in (t, *args) for part in x.parts()]
+            saved, earlier = [cells.copy() for cells in storages], tracer.refusal
+            tracer.has_read_time = False
+            tracer.scope.refuses_time_layers = number not in self._is_scripted
+            try:
+                return self._symbolically(number, t, args)
+            except Exception as error:
+                if not (self._blames_time(error) and all(map(np.array_equal, storages, saved))):
+                    raise
+                tracer.refusal, is_optional = earlier, isinstance(error, TimeLayerError)
+            finally:
+                tracer.scope.refuses_time_layers = False
+            self._is_scripted[number] = not is_optional or self._has_script(use)
+            return self._call(number, t, args)
         try:
             script = self._script(use)
             if use not in self._inputs:
@@ -164,22 +178,29 @@ class Lookups:
             inputs = map(self._placeholder, self._inputs[use])
             return script.trace(args, dict(zip(script.operands, inputs, strict=True)))
         except CannotFuseError as error:
-            self._tracer.refuse(str(error))
+            tracer.refuse(str(error))
 
-    @contextmanager
-    def _attempt(self, args: Sequence[Any]) -> Iterator[None]:
-        """Swallow the failure of a call, if the time may be to blame and the state is intact."""
-        tracer, storages = self._tracer, [part.cells.cells for x in args for part in x.parts()]
-        tracer.has_read_time, earlier = False, tracer.refusal
-        saved = [cells.copy() for cells in storages]
-        try:
-            yield
-        except Exception as error:
-            may_help = tracer.has_read_time and all(map(np.array_equal, storages, saved))
-            is_impure = isinstance(error, CannotFuseError) and not tracer.refusal
-            if is_impure or not may_help or torch.is_autocast_enabled(tracer.scope.device.type):
-                raise
-            tracer.refusal = earlier
+    def _symbolically(self, number: int, t: Tensor, args: Sequence[Tensor]) -> Any:
+        function = self._functions[number]
+        if not (self._is_sketching and isinstance(t, Symbolic)):
+            return function(t, *args)
+        results = [function(*(x.clone() for x in (t, *args))), function(t, *args)]
+        first, second = (_nodes(t.tracer, result) for result in results)
+        if first != second:
+            t.tracer.refuse("it gives a different result each time it is called")
+        return results[1]
+
+    def _blames_time(self, error: Exception) -> bool:
+        tracer = self._tracer
+        is_impure = isinstance(error, CannotFuseError) and not tracer.refusal  # By `unchanged`.
+        return tracer.has_read_time and not (
+            is_impure or torch.is_autocast_enabled(tracer.scope.device.type)
+        )
+
+    def _has_script(self, use: _Use) -> bool:
+        with suppress(CannotFuseError):
+            return bool(self._script(use))
+        return False
 
     def _script(self, use: _Use) -> Script:
         if use[:-1] not in self._scripts:
@@ -204,6 +225,12 @@ class Lookups:
         tracked = x.operand.requires_grad and self._tracer.differentiable
         parts = [self._tracer.placeholder(block, tracked) for block in self._blocks[x.slot]]
         return torch.complex(*parts) if x.operand.dtype.is_complex else parts[0]
+
+
+def _nodes(tracer: Tracer, result: Any) -> list[Any]:
+    tensors = [x for x in flatten(result, []) if isinstance(x, Tensor)]
+    parts = (part for x in tensors for part in ((x.real, x.imag) if x.is_complex() else (x,)))
+    return [tracer.nodes(x) if isinstance(x, Symbolic) else tracer.scope.name(x) for x in parts]
 
 
 def _for_paths(value: Tensor, paths: int) -> Tensor:

@@ -43,14 +43,16 @@ class Symbolic(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        leaves = flatten((args, kwargs), [])
-        symbolic = [x for x in leaves if isinstance(x, Symbolic)]
-        tracer = symbolic[0].tracer
-        tracer.has_read_time |= any(x.moment for x in symbolic)
-        if func in _OPAQUE:
-            tracer.refuse(f"it calls `{func.__name__}` on the state")
+        leaves = flatten((*args, kwargs) if kwargs else args, [])
+        is_complex = func in _MAKE_COMPLEX
         with internals.plain_torch_functions():
-            is_complex = func in _MAKE_COMPLEX or any(map(_is_complex, leaves))
+            for x in leaves:
+                if isinstance(x, Symbolic):
+                    tracer = x.tracer
+                    tracer.has_read_time |= x.moment is not None
+                is_complex = is_complex or _is_complex(x)
+            if func in _OPAQUE:
+                tracer.refuse(f"it calls `{func.__name__}` on the state")
             if not (is_complex or func in _DETERMINANTS):
                 return func(*args, **(kwargs or {}))
         return tracer.in_real_parts(func, args, kwargs or {}) if is_complex else determinant(*args)

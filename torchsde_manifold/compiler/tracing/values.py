@@ -78,6 +78,7 @@ class Scope:
         self.shared: list[tuple[Tensor, int | None] | float] = []
         self.parameter_count = self._unrolled = 0
         self.needs_gradient = False
+        self.refuses_time_layers = False  # Set while torch could compute them instead.
         self.learnt: set[int] | None = None  # The ids of the leaves that gradients reach, if known.
         self._captured: dict[Hashable, Cells] = {}
         self._names: dict[int, tuple[Tensor, int]] = {}

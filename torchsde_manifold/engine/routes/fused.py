@@ -27,6 +27,7 @@ from ...compiler import (
 from ..job import Job, Observe
 from ..noise import CounterNoise, Noise
 from ..step.bound import Clock
+from ..step.kl import KLDivergence
 from ..step.system import System
 from .divergence import watched_steps
 from .route import Outputs, Route
@@ -86,6 +87,22 @@ def _with_lookups(job: Job) -> tuple[System, Lookups]:
     return replace(job.system, equation=equation), lookups
 
 
+def _sketch(system: System, observe: Observe | None = None) -> Sketch:
+    """The lookups check that f, g and h repeat themselves, so their derivatives are traced once."""
+    has_other_code = not all(isinstance(rider, KLDivergence) for rider in system.riders)
+
+    def user_code(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
+        observed = [observe(clock[2], state)] if observe else []
+        if has_other_code:
+            return *system.user_code(state, dw, *clock), *observed
+        return system.manifold.value(clock[0], system.unpack(state)[0]), *observed
+
+    def derived(*args: Tensor) -> Sequence[Tensor]:
+        return *(() if has_other_code else system.user_code(*args)), *system.derived(*args)
+
+    return Sketch(("step", system.settings), user_code, derived)
+
+
 def _fuse_step(job: Job, kind: Callable[..., F]) -> tuple[F, Lookups]:
     system, lookups = _with_lookups(job)
     examples = job.state, job.example_noise(), *job.example_clock()
@@ -94,9 +111,8 @@ def _fuse_step(job: Job, kind: Callable[..., F]) -> tuple[F, Lookups]:
         # Otherwise ∂f/∂t would follow a path's own times into its earlier stages.
         return system.advance(state, dw, *(x.detach() for x in clock))
 
-    sketch = Sketch(("step", system.settings), system.user_code, system.derived)
     with unchanged(*job.step_owners):
-        return kind(advance, examples, sketch, lookups=lookups), lookups
+        return kind(advance, examples, _sketch(system), lookups=lookups), lookups
 
 
 def _steps_per_call(kernel: Kernel, state: Tensor, columns: int) -> int:
@@ -202,13 +218,9 @@ class FusedScan:
                 state = state + (state - state).sum(1, keepdim=True)
             return state, diverged, state if observe is None else observe(clock[2], state)
 
-        def user_code(state: Tensor, dw: Tensor, *clock: Tensor) -> Sequence[Tensor]:
-            observed = [observe(clock[2], state)] if observe else []
-            return *system.user_code(state, dw, *clock), *observed
-
         own = job.noise.draws(system) if self._draws_inside(job.noise) else None
         noise: Draws | int = own or system.noise_width
-        sketch = Sketch(system.settings, user_code, system.derived)
+        sketch = _sketch(system, observe)
         with unchanged(*job.step_owners):
             self.scan = Scan(
                 body, job.state, job.example_clock(), noise, sketch, form, self._lookups
