@@ -167,6 +167,6 @@ def error_against_time(device: str, paths: int = 500_000) -> None:
     panel.xaxis.set_minor_formatter("")
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_major_formatter("{x:g}")
-    panel.legend()
+    figure.legend(loc="outside lower center", ncols=3)
     figure.savefig("error_against_time.png", dpi=100)
     print("\nWrote error_against_time.png")
