@@ -15,6 +15,7 @@ from ..engine.inputs.states import check_state
 from ..engine.randomness import borrowed_generators, draws_undone
 from ..geometry.calculus import irregular_like
 from ..geometry.inspection import nudge
+from ..geometry.phase_space import PhaseSpace
 from ..geometry.states import Layout
 from .boundary import Boundary
 from .fingerprint import Fingerprint, Probed, probe_function, probe_start, tolerance_for
@@ -235,7 +236,10 @@ class Study:
 
     def _lowered(self, t: Tensor, y: Tensor) -> tuple[Tensor]:
         """G·v for a fixed v. The metric decides how a user's own drift and noise are projected."""
-        metric = self.setup.system.manifold.metric
+        space = self.setup.system.manifold
+        if isinstance(space, PhaseSpace):  # Its metric is that of the masses.
+            space, y = space.positions, y.chunk(2, 1)[0]
+        metric = space.metric
         v = irregular_like(y[0]).expand_as(y)
         return (v if metric is None else metric.at(y).lowered(v),)
 
