@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -89,7 +90,7 @@ def _check_one(device: torch.device, name: str, job: Job, dtype: torch.dtype) ->
         backend = backend_for(device)
         slow = backend is not None and backend.name == "triton" and device.type == "cpu"
         size = (64, 2) if slow else (4096 if device.type == "cpu" else 65536, 20)
-        expected = _run(job, torch.device("cpu"), dtype, size, False).values
+        expected = _reference(job, dtype, size)
         outcomes = [_run(job, device, dtype, size, False, timed=True)]
         cells[2] = f"{outcomes[0].seconds * 1e3:.1f}"
         with _routes() as routes:
@@ -112,6 +113,12 @@ def _check_one(device: torch.device, name: str, job: Job, dtype: torch.dtype) ->
         verdict = f"FAILED: {error}"
     print(_ROW.format(str(device), f"{name}, {str(dtype)[6:]}", *cells, verdict), flush=True)
     return verdict == "ok"
+
+
+@cache
+def _reference(job: Job, dtype: torch.dtype, size: tuple[int, int]) -> list[Tensor]:
+    """It takes longer than the GPU's own runs, so all GPUs share it."""
+    return _run(job, torch.device("cpu"), dtype, size, False).values
 
 
 def _run(

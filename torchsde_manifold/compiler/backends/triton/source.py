@@ -4,6 +4,7 @@
 the state. In `advance`, one thread then keeps one path in its registers through all the steps.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -312,10 +313,21 @@ class Source:
         """What a block computes is not there for later code, which may compute it again."""
         outer = set(self._defined)
         self._line(opening + ":")
+        start = len(self._lines)
         self._depth += 1
         yield
         self._depth -= 1
+        if self._depth:
+            self._rename(self._defined - outer, start)
         self._defined = outer
+
+    def _rename(self, values: set[Node | str], start: int) -> None:
+        """Triton up to 3.4 crashes if a name from an inner block is later used again in a loop."""
+        names = (x if isinstance(x, str) else f"v{x.index}" for x in values)
+        new = {name: f"{name}_at{start}" for name in names}
+        self._lines[start:] = [
+            re.sub(r"\w+", lambda word: new.get(word[0], word[0]), x) for x in self._lines[start:]
+        ]
 
 
 def _address(array: int, row: str, column: int) -> str:
