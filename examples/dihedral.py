@@ -62,12 +62,12 @@ def exact_density(phi: Tensor, rigid: bool = True) -> Tensor:
 
 
 def main(
-    paths: int = 50_000, duration: float = 60.0, picture: Path = Path("dihedral.png")
+    paths: int = 50_000, duration: float = 50.0, picture: Path = Path("dihedral.png")
 ) -> tuple[Tensor, Tensor, Tensor]:
     sde = tm.InertialLangevin(SKELETON, torsion, TEMPERATURE, friction=0.7, mass=MASSES)
     q0 = molecule(torch.tensor([math.pi], dtype=torch.float64))
     y0 = torch.stack([q0, torch.zeros_like(q0)], 1)
-    run = tm.simulate(sde, y0, [0, duration], {"density": histogram}, paths, dt=0.1)
+    run = tm.simulate(sde, y0, [0, duration], {"density": histogram}, paths, dt=0.05)
     density, error = run.mean["density"][-1].cpu(), run.sampling_error["density"][-1].cpu()
 
     phi = (torch.arange(20 * BINS, device="cpu").double() + 0.5) * math.pi / (10 * BINS)
