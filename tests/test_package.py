@@ -22,7 +22,7 @@ PUBLIC = """
 PUBLIC_PROBLEMS = "ALL PAPER_OPTIONS Problem catenoid hyperboloid kubo quartic sphere10 spheroid"
 LAYERS = (
     "__main__ check __init__ problems ensemble plugin engine methods sdes geometry compiler "
-    "errors torch_internals"
+    "errors torch_internals _version"
 )
 
 

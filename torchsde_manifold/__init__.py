@@ -5,6 +5,7 @@ and `torchsde.sdeint_adjoint`. The names below and `problems` are public; all el
 """
 
 from . import problems
+from ._version import __version__ as __version__
 from .ensemble.run import Run
 from .ensemble.simulate import simulate
 from .errors import ProjectionError
@@ -31,8 +32,6 @@ from .plugin.solvers import (
 )
 from .sdes.inertial import InertialLangevin
 from .sdes.ready import ConstrainedSDE, Diffusion, Langevin
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Catenoid",

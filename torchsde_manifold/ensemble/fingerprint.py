@@ -5,9 +5,8 @@ is evaluated at fixed points, and two runs match if the values agree to rounding
 """
 
 import math
-import sys
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -17,6 +16,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from ..geometry.settings import uncompiled
 
 Array = NDArray[np.float64]
 # (t, flat states) -> values of shape (batch, ...)
@@ -117,9 +118,7 @@ def far_points(count: int, like: Tensor) -> Tensor:
 
 def _evaluate(function: Probed, t: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     # Under a mode, a module that the user has compiled would be compiled again.
-    eagerly = "torch._dynamo" in sys.modules
-    stance: Any = torch.compiler.set_stance("force_eager") if eagerly else nullcontext()
-    with stance, np.errstate(all="ignore"), _Thresholds(points) as thresholds:
+    with uncompiled(), np.errstate(all="ignore"), _Thresholds(points) as thresholds:
         results = function(t, points.clone())
     values = torch.cat([x.reshape(len(points), -1).to(points.dtype) for x in results], 1)
     return _fold(_fold(values.nan_to_num(0, 0, 0), 1, _COLUMNS), 0, _ROWS), thresholds.margins

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from .._version import __version__
 from ..engine.inputs.options import parse_method, parse_options
 from ..engine.inputs.preparation import prepare, solver_modes
 from ..engine.randomness import draw_seed
@@ -122,8 +123,6 @@ def _agree_on_seed(seed: Any, ranks: Ranks, file: Checkpoint | None) -> int:
 
 
 def _settings(study: Study, dt: Any, step_error: bool, extrapolate: bool) -> dict[str, Any]:
-    from .. import __version__
-
     system, grid = study.setup
     settings = {
         "version": __version__,

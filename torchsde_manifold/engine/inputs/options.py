@@ -65,6 +65,8 @@ def parse_options(given: Mapping[str, Any] | None) -> Options:
 
 def parse_method(method: Any, sde: Any = None) -> Method:
     """The method of this name. None stands for the one that suits `sde`."""
+    if isinstance(method, type):  # A solver class names its method.
+        method = getattr(method, "method", method)
     if method is None:
         method = "cmp" if find_inertia(sde) is None else "baoab"
     if not isinstance(method, str) or method.lower() not in METHODS:
