@@ -26,6 +26,7 @@ import torchsde_manifold as tm
 from torchsde_manifold.engine.inputs.options import parse_method, parse_options
 from torchsde_manifold.engine.inputs.preparation import prepare
 from torchsde_manifold.engine.noise import CounterNoise
+from torchsde_manifold.geometry.tables import Tables
 
 
 class Network(nn.Module):
@@ -169,6 +170,9 @@ def step_on(device, name, method):
     rows = grid.clock(0, 1)
     indexing = IndexingByOperators() if device == "cuda" else nullcontext()
     with FakeTensorMode(allow_non_fake_inputs=True), indexing, torch.no_grad():
+        for tables in sde.constraint.children():  # They would be deep-copied, which needs data.
+            if isinstance(tables, Tables):
+                tables.to(device)
         y, t = torch.ones(4, len(point), device=device), torch.ones((), device=device)
         dw = CounterNoise(1).increments(system, 0, rows, y)[0]
         return system.advance(y, dw, t, t, t, t, t)
