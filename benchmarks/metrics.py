@@ -1,5 +1,6 @@
-"""What a metric adds to the cost of a step."""
+"""What a metric, or inertia, adds to the cost of a step."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import torch
@@ -20,24 +21,30 @@ def _matrices(y: torch.Tensor) -> torch.Tensor:
     return (1 + y * y).diag_embed() + u[..., :, None] * u[..., None, :]
 
 
+def _potential(y: torch.Tensor) -> torch.Tensor:
+    return (y * y.roll(1, -1)).flatten(1).sum(1)
+
+
 def _seconds(
-    cases: dict[str, tuple[tm.Constraint, torch.Tensor]], compiled: bool
+    cases: Mapping[str, tuple[torch.nn.Module, torch.Tensor]], compiled: bool
 ) -> dict[str, float]:
-    def solve(sde: tm.Diffusion, y0: torch.Tensor) -> None:
+    """Each case is an SDE, or a constraint for Brownian motion, with its starting points."""
+
+    def solve(sde: torch.nn.Module, y0: torch.Tensor) -> None:
         torchsde.sdeint(sde, y0, [0, _STEPS * _DT], dt=_DT, options={"compile": compiled})
 
+    solves = {}
+    for name, (module, y0) in cases.items():
+        sde = tm.Diffusion(module) if isinstance(module, tm.Constraint) else module
+        solves[name] = partial(solve, sde.to(y0.device), y0)
     with torch.no_grad():
-        return race(
-            {
-                name: partial(solve, tm.Diffusion(constraint).to(y0.device), y0)
-                for name, (constraint, y0) in cases.items()
-            }
-        )
+        return race(solves)
 
 
 def metrics(device: str, paths: int = 20_000) -> None:
     _diagonal(device, paths)
     _other_kinds(device, paths)
+    _inertia(device, paths)
 
 
 def _diagonal(device: str, paths: int) -> None:
@@ -86,3 +93,28 @@ def _other_kinds(device: str, paths: int) -> None:
     times = [_seconds(cases, compiled) for compiled in (True, False)]
     for name in cases:
         row(name, *(1e9 * x[name] / (paths * _STEPS) for x in times))
+
+
+def _inertia(device: str, paths: int) -> None:
+    heading(
+        f"Inertia against cMP with the same potential, float32, {paths:,} paths",
+        *("Manifold", "Route", "Langevin (ns per path and step)"),
+        *("Equal masses (ratio)", "Unequal masses (ratio)"),
+    )
+    molecule = tm.FixedDistances([(0, 1), (1, 2), (2, 3)], 1.0)
+    for name, constraint, shape, masses in [
+        ("Sphere", tm.Sphere(), (3,), (3,)),
+        ("A plain function", tm.Constraint(_quartic), (3,), (3,)),
+        ("Four beads", molecule, (4, 3), (4, 1)),
+    ]:
+        q0 = constraint.project(torch.randn(paths, *shape, dtype=torch.float64)).float().to(device)
+        y0 = torch.stack([q0, torch.zeros_like(q0)], 1)
+        inertial = partial(tm.InertialLangevin, constraint, _potential)
+        cases = {
+            "overdamped": (tm.Langevin(constraint, _potential), q0),
+            "equal": (inertial(), y0),
+            "unequal": (inertial(mass=1 + torch.rand(masses)), y0),
+        }
+        for route in ("compiled", "eager"):
+            base, *others = _seconds(cases, route == "compiled").values()
+            row(name, route, 1e9 * base / (paths * _STEPS), *(x / base for x in others))

@@ -100,6 +100,8 @@ class Manifold:
         results = [here.solve(here.apply(y))]
         if self.metric is not None:
             results += self._derived_of_metric(self.metric, y)
+            with torch.no_grad():  # The checks read a learnt metric without its gradient.
+                results.append(self.linearize(t, y).newton_step())
         if "tangent" in self.level_set.overridden or self.level_set.moves:
             results.append(self.tangential(t, t.to(y), y, y, y))
         return [*results, closed_form(y)] if closed_form else results
