@@ -170,9 +170,10 @@ def step_on(device, name, method):
     rows = grid.clock(0, 1)
     indexing = IndexingByOperators() if device == "cuda" else nullcontext()
     with FakeTensorMode(allow_non_fake_inputs=True), indexing, torch.no_grad():
-        for tables in sde.constraint.children():  # They would be deep-copied, which needs data.
-            if isinstance(tables, Tables):
-                tables.to(device)
+        # Index tables would be deep-copied to the device, which needs their data.
+        for tables in (x for x in sde.modules() if isinstance(x, Tables)):
+            for key, table in list(tables.named_buffers(recurse=False)):
+                setattr(tables, key, torch.empty(table.shape, dtype=table.dtype, device=device))
         y, t = torch.ones(4, len(point), device=device), torch.ones((), device=device)
         dw = CounterNoise(1).increments(system, 0, rows, y)[0]
         return system.advance(y, dw, t, t, t, t, t)
