@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .calculus import record
+from .calculus import one_hot_like, record
 from .metric import Metric
 from .pattern import jacobian_pattern
 from .structure import Blocks, find_structure
@@ -62,11 +62,13 @@ def brownian_drift(
     frame = metric.at(y)
     entries = frame.entries(y)
     tape = record(lambda x: (metric.at(x).entries(x).values,), y)
-    colours = torch.arange(y.shape[1], device=y.device) if sites is None else sites.colours
     spread = drift = torch.zeros_like(y)
     stretch = torch.zeros_like(entries.values)
     for colour in range(y.shape[1] if sites is None else sites.passes):
-        unit = torch.ones_like(y) * (colours == colour)
+        if sites is None:
+            unit = one_hot_like(y, colour)
+        else:
+            unit = torch.ones_like(y) * (sites.colours == colour)
         move = project(unit)
         if (values := tape.jvp(move)) is None:
             return drift

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .calculus import record
+from .calculus import one_hot_like, record
 from .coefficients import Holder
 from .constraint import Constraint
 from .frames import DiagonalFrame
@@ -56,8 +56,7 @@ class BuiltIn(Holder, Constraint):
         if value.shape[-1] == 1 and (gradient := self._gradient(y)) is not None:
             return OneRow(value, gradient, plan, frame.raised(gradient))
         tape = record(lambda x: (self(x).reshape(value.shape),), y)
-        row = torch.arange(value.shape[-1], device=y.device)
-        rows: list[Any] = [tape.vjp(torch.ones_like(value) * (row == a)) for a in range(len(row))]
+        rows: list[Any] = [tape.vjp(one_hot_like(value, a)) for a in range(value.shape[-1])]
         return oblique_from_rows(value, torch.stack(rows, -2), plan, frame)
 
     def _choose_component(self, y: Tensor) -> Tensor:

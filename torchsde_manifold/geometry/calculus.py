@@ -83,7 +83,7 @@ class _FunctionalTape:
 
 def one_hot_like(like: Tensor, column: int) -> Tensor:
     seed = torch.zeros_like(like)
-    seed[:, column] = 1
+    seed[..., column] = 1
     return seed
 
 

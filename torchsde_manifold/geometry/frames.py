@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .calculus import one_hot_like
 from .linearization import dot
 
 
@@ -84,8 +85,8 @@ class Frame(ABC):
         return self._entries(y, y.shape[1])
 
     def _entries(self, y: Tensor, width: int) -> Squares:
-        place = torch.arange(y.shape[1], device=y.device) % width
-        columns = [self.times(torch.ones_like(y) * (place == k)) for k in range(width)]
+        blocks = y.unflatten(1, (-1, width))
+        columns = [self.times(one_hot_like(blocks, k).flatten(1)) for k in range(width)]
         return Squares(torch.stack(columns, -1).unflatten(1, (-1, width)))
 
 
