@@ -13,6 +13,7 @@ nav:
       - methods.md
       - constraints.md
       - metrics.md
+      - many-bodies.md
       - training.md
       - diffusion-models.md
       - ensembles.md

@@ -11,7 +11,7 @@ import torch
 import torchsde
 from matplotlib import pyplot
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 import torchsde_manifold as tm
 
@@ -41,18 +41,19 @@ def correlation(spins: Tensor, distance: int) -> tuple[float, float]:
 
 
 def main(
-    temperatures: tuple[float, ...] = (0.2, 0.4, 0.7, 1.0, 1.5, 2.0),
+    temperatures: tuple[float, ...] = (0.3, 0.5, 0.7, 1.0, 1.5, 2.0),
     paths: int = 32,
-    duration: float = 40.0,
+    duration: float = 80.0,
     picture: Path = Path("spin_chain.png"),
 ) -> list[tuple[float, float]]:
     torch.manual_seed(0)
-    aligned = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64).repeat(paths, 64, 1)
+    # A cold chain would take much longer to forget an aligned start.
+    start = normalize(torch.randn(paths, 64, 3, dtype=torch.float64), dim=-1)
     ts = torch.linspace(0, duration, 21, dtype=torch.float64)
     figure, (near, far) = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     distances, results = torch.arange(1, 9, device="cpu"), []
     for temperature in temperatures:
-        spins = torchsde.sdeint(landau_lifshitz_gilbert(temperature), aligned, ts, dt=0.02)
+        spins = torchsde.sdeint(landau_lifshitz_gilbert(temperature), start, ts, dt=0.02)
         settled = spins[len(ts) // 2 :]
         mean, error = correlation(settled, 1)
         exact = exact_correlation(torch.tensor(temperature, device="cpu"))

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
+from torchsde_manifold.compiler import Fused
 from torchsde_manifold.geometry import jacobian, linearization
 from torchsde_manifold.geometry.manifold import build_manifold
 from torchsde_manifold.geometry.states import Layout
@@ -144,12 +145,28 @@ def test_second_derivatives(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["components first", "scattered", "ring"])
 def test_kernels_agree(name, routes, auto_interprets):
     constraint, y = sample(name)
     sde = tm.Diffusion(constraint, sigma=0.2)
     assert_close(solve(sde, y, [0, 0.02], 0.01, compiled="auto"), solve(sde, y, [0, 0.02], 0.01))
     assert routes()[0] != "eager"
+
+
+@pytest.mark.parametrize("paths", [2, 12, 36])
+@pytest.mark.parametrize("name", ["spins", "ring", "tree", "totals", "frames"])
+def test_structures_loop_over_sites_though_a_size_equals_the_batch(name, paths):
+    constraint, y = sample(name, 1)
+    y, t = y.repeat(paths, 1), torch.tensor(0.0)
+    manifold = build_manifold(constraint, Layout.of(y), y, t, 1.0, None, None)
+
+    def tangent(y, v):
+        return [manifold.linearize(t, y).tangent(v)]
+
+    v = torch.randn_like(y)
+    with torch.no_grad():
+        assert_close(Fused(tangent, [y, v], sites=True)(y, v)[0], tangent(y, v)[0], 1e-10)
 
 
 @given(st.integers(0, 2**20), st.integers(8, 40), st.integers(0, 6))
@@ -226,7 +243,7 @@ def test_couplings_that_are_zero_at_the_start(name, densely):
     assert_close(ys, densely(lambda: solve(sde, y0, [0, 0.02], 0.01)))
 
 
-@pytest.mark.parametrize("compiled", [False, "auto"])
+@pytest.mark.parametrize("compiled", [False, pytest.param("auto", marks=pytest.mark.slow)])
 def test_neighbours_and_weights_may_change_between_solves(compiled, densely, auto_interprets):
     partners, weight = torch.arange(12), torch.zeros(())
     sde = tm.Diffusion(lambda y: spins(y) + weight * y[:, ::3] * y[:, ::3][:, partners], sigma=0.5)
@@ -279,7 +296,7 @@ def test_dependent_rows_are_seen_in_a_dense_block():
     assert plan_of(rigid, atoms[None]).rank == 3 * 9 - 6
 
 
-@pytest.mark.parametrize("compiled", [False, "auto"])
+@pytest.mark.parametrize("compiled", [False, pytest.param("auto", marks=pytest.mark.slow)])
 def test_a_dropped_row_that_comes_to_matter_stops_the_solve(compiled, auto_interprets):
     def repeated(y):
         return torch.stack([spins(y), spins(y) + (y[:, ::3] - 0.7).relu()], 2).flatten(1)
