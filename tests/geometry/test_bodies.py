@@ -53,7 +53,7 @@ def test_a_solve_on_wide_frames_needs_no_eigenvectors(monkeypatch):
     assert_close(frames(ys), 0, 1e-14)
 
 
-@given(st.integers(0, 2**20), st.integers(5, 8), st.floats(0, 1.8))
+@given(st.integers(0, 2**20), st.integers(4, 8), st.floats(0, 1.8))
 def test_fixed_work_solves_the_lyapunov_equation(seed, k, spread):
     torch.manual_seed(seed)
     basis, target = torch.linalg.qr(torch.randn(2, k, k)).Q, torch.randn(2, k, k)
@@ -71,9 +71,10 @@ def test_fixed_work_gives_nan_where_it_has_not_converged():
 
 
 @pytest.mark.slow
-def test_wide_frames_fuse_with_their_gradients(routes, auto_interprets):
-    sde = tm.Diffusion(tm.Stiefel(20, 6), lambda t, y: y.roll(1, -2).sin())
-    y0 = torch.linalg.qr(torch.randn(3, 20, 6)).Q.requires_grad_()
+@pytest.mark.parametrize("k", [4, 6])
+def test_wide_frames_fuse_with_their_gradients(k, routes, auto_interprets):
+    sde = tm.Diffusion(tm.Stiefel(26, k), lambda t, y: y.roll(1, -2).sin())
+    y0 = torch.linalg.qr(torch.randn(3, 26, k)).Q.requires_grad_()
 
     def results(compiled):
         ys = solve(sde, y0, [0, 0.04], 0.02, compiled=compiled)

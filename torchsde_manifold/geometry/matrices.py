@@ -22,6 +22,7 @@ _SLOWEST_RATE = 0.2
 _EXACT_ORDERS = 3
 # With more columns, a kernel's matrix products lose to those of torch.
 _MOST_FUSED_COLUMNS = 8
+_SMALL_STATE = 100
 
 
 class Stiefel(BuiltIn):
@@ -187,7 +188,9 @@ class _FusedFrames(_Frames):
 def _is_fused(x: Tensor) -> bool:
     """Whether the frames are wide, and traced for a kernel, which cannot count terms by size."""
     loops = isinstance(getattr(x, "tracer", None), SiteTracer)  # Unrolled, it would be too long.
-    return loops and _FEW_COLUMNS < x.shape[-1] <= _MOST_FUSED_COLUMNS
+    # A loop cannot solve for the ten entries of four columns. A small state is unrolled for that.
+    fewest = _FEW_COLUMNS + (math.prod(x.shape[1:]) <= _SMALL_STATE)
+    return loops and fewest <= x.shape[-1] <= _MOST_FUSED_COLUMNS
 
 
 def _symmetrised(x: Tensor, v: Tensor) -> Tensor:
