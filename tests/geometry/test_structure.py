@@ -379,3 +379,23 @@ def test_work_is_linear_in_the_size(function):
     small, large = work(1000), work(10_000)
     assert large.elements < 11 * small.elements
     assert large.operators < 1.5 * small.operators
+
+
+def test_a_kernel_pivots_where_the_independent_rows_change():
+    def circles(y):
+        x = y.unflatten(1, (-1, 2))
+        return (x * (x.square().sum(-1, keepdim=True) - 1)).flatten(1)
+
+    # The first row of each block vanishes at (0, 1), and the second at (1, 0).
+    start, turned = (torch.tensor(x).repeat(2, 8) for x in ([1.0, 0.0], [0.0, 1.0]))
+    t, v = torch.tensor(0.0), torch.randn(2, 16)
+    manifold = build_manifold(tm.Constraint(circles), Layout.of(start), start, t, 1.0, None, None)
+    assert manifold.plan.rank == 1 and manifold.plan.pattern is not None
+
+    def tangent(y, v):
+        return [manifold.linearize(t, y).tangent(v)]
+
+    with torch.no_grad():
+        for function in (tangent, Fused(tangent, [start, v], sites=True)):
+            assert_close(function(start, v)[0], v * turned)
+            assert_close(function(turned, v)[0], v * start)
