@@ -86,14 +86,15 @@ def created(a, b, w):
 PRIMITIVES = {
     **unary(torch, "neg abs sqrt exp expm1 log log1p erf erfc floor ceil trunc round"),
     **unary(torch, "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"),
+    **unary(F, "sigmoid softplus"),
     **binary(torch, "add sub mul div pow atan2 fmod maximum minimum lt le eq ne logical_xor"),
 }
 
 POINTWISE = {
     **unary(torch, "rsqrt reciprocal square exp2 log2 log10 frac sign sgn"),
-    **unary(torch, "sigmoid relu deg2rad rad2deg logit sinc"),
+    **unary(torch, "relu deg2rad rad2deg logit sinc"),
     **unary(torch, "isnan isinf isfinite isposinf isneginf logical_not"),
-    **unary(F, "softplus silu mish gelu elu selu celu leaky_relu relu6 hardtanh softsign"),
+    **unary(F, "silu mish gelu elu selu celu leaky_relu relu6 hardtanh softsign"),
     **unary(F, "hardswish hardsigmoid logsigmoid softshrink hardshrink tanhshrink"),
     **binary(torch, "rsub hypot fmax fmin remainder logaddexp xlogy clamp_min clamp_max"),
     **binary(torch, "gt ge logical_and logical_or"),

@@ -19,6 +19,8 @@ from support import (
 from torch import nn
 
 import torchsde_manifold as tm
+from torchsde_manifold.compiler import CompilerError, kernels
+from torchsde_manifold.compiler.backends.cpp import toolchain
 
 
 def swallowing(t, y):
@@ -97,16 +99,37 @@ HAZARDS = {
 @pytest.mark.filterwarnings("ignore:The midpoint iteration")  # It cannot settle on a random drift.
 @pytest.mark.parametrize("batch", [3, 20])
 @pytest.mark.parametrize("name", HAZARDS)
-def test_hazards_give_the_eager_answer(name, batch, routes):
+def test_hazards_give_the_eager_answer(name, batch, auto_interprets, routes, caplog):
     make, fuses = HAZARDS[name]
 
     def run(compiled):
         torch.manual_seed(0)
         return solve(tm.Diffusion(unit_sphere, make(batch)), on_sphere(batch), compiled=compiled)
 
-    assert_close(run(True), run(False))
+    assert_close(run("auto"), run(False))
+    assert routes()[0] == "interpreted"
     if fuses is not None or batch > 3:
-        assert routes()[0] == ("fused geometry" if fuses is False else "fused")
+        assert ("cannot be fused whole" in caplog.text) == (fuses is False)
+
+
+@cpu_kernels
+@pytest.mark.parametrize("on_failure", ["raise", "nan"], ids=["many steps", "one step"])
+def test_a_gradient_kernel_that_cannot_be_built_runs_unbuilt(on_failure, monkeypatch):
+    def fail(text):
+        raise CompilerError("the disk is full")
+
+    kernels._cache.clear()
+    sde, y0 = tm.Diffusion(tm.Sphere()), on_sphere(4).requires_grad_()
+    losses = [
+        solve(sde, y0, method="cep", compiled=compiled, on_failure=on_failure).sin().sum()
+        for compiled in (True, True, False)
+    ]
+    monkeypatch.setattr(toolchain, "load", fail)
+    with pytest.warns(RuntimeWarning, match="the disk is full") as caught:
+        first, second, expected = (torch.autograd.grad(loss, y0)[0] for loss in losses)
+    kernels._cache.clear()
+    assert len(caught) == 1
+    assert_close(torch.stack([first, second]), expected)
 
 
 @cpu_kernels
@@ -270,6 +293,8 @@ def test_a_script_that_torch_has_fused_does_not_crash_the_trace():
         """
         import torch, torchsde
         import torchsde_manifold as tm
+from torchsde_manifold.compiler import CompilerError, kernels
+from torchsde_manifold.compiler.backends.cpp import toolchain
         torch._C._jit_override_can_fuse_on_cpu(True)
         torch._C._jit_set_te_must_use_llvm_cpu(False)
         f = torch.jit.CompilationUnit("def f(x):\\n    return x * x.tanh() + x.sin()\\n").f

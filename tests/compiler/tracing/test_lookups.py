@@ -80,6 +80,7 @@ LOOKS = {
     "searchsorted": searched,
     "int": lambda m, t, y: m.context[int(t / DT)],
     "batch first": lambda m, t, y: m.context.transpose(0, 1)[:, (t / DT).long()],
+    "part of a row": lambda m, t, y: m.context[int(t / DT), :, 1:],
     "list": lambda m, t, y: m.rows[round(t.item() / DT)],
     "lerp": interpolated,
     "time embedding": embedded,
@@ -178,6 +179,27 @@ def test_a_large_network_of_the_time_runs_once_a_step(is_simple, auto_interprets
         x.forward.program for x in kernels._cache.values() if isinstance(x, kernels.Lowered)
     ]
     assert any(node.op == "dense" for node in programs[-1].live_nodes()) != is_simple
+    assert not eager_steps
+
+
+def test_an_encoder_learns_through_the_adjoint_in_float32(auto_interprets, eager_steps):
+    torch.set_default_dtype(torch.float32)
+    model, encoder = Latent(searched, batch=20, hidden=16), nn.GRU(2, 2)
+    data, y0 = model.context.detach(), on_sphere(20)
+    del model.context
+
+    def gradients(compiled):
+        torch.manual_seed(1)
+        model.context, sde = encoder(data)[0], tm.ConstrainedSDE(model, tm.Sphere())
+        ys, kl = torchsde.sdeint_adjoint(
+            *(sde, y0, model.ts.double()),
+            **{"dt": DT, "method": "cep", "logqp": True, "options": {"compile": compiled}},
+            adjoint_params=(model.context, *model.net.parameters()),
+        )
+        return torch.autograd.grad(ys.sin().sum() + kl.sum(), [*encoder.parameters()])
+
+    for a, b in zip(gradients("auto"), gradients(False), strict=True):
+        assert_close(a, b, 1e-5, 1e-4)
     assert not eager_steps
 
 
@@ -312,12 +334,14 @@ def test_an_index_beyond_the_table_raises_as_in_eager_torch(auto_interprets):
         )
 
 
-def test_the_gradient_of_a_context_is_filled_once(auto_interprets):
-    model = Latent(searched)
+@pytest.mark.parametrize("name", ["searchsorted", "part of a row"])
+def test_the_gradient_of_a_context_is_not_filled_at_each_step(name, auto_interprets):
+    model = Latent(LOOKS[name])
     pending, seen = [results(model, "auto")[0].grad_fn], set()
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
             pending += [parent for parent, _ in node.next_functions]
     parents = (parent for node in seen for parent, _ in node.next_functions)
-    assert sum(getattr(x, "variable", None) is model.context for x in parents) == 1
+    # One serves all the steps, and one the KL rate at the last time.
+    assert sum(getattr(x, "variable", None) is model.context for x in parents) == 2

@@ -6,6 +6,7 @@ handler, which may trace them or merely compare them with an earlier run.
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from ... import torch_internals as internals
 from ..graph.nodes import CannotFuseError
 from .arguments import flatten, is_plain
+from .integers import INTEGERS
 from .operators import describe
 from .symbolic import Symbolic
 from .tracer import has_own_gradient_rule
@@ -65,15 +67,18 @@ class Memory:
         The gradient of each such pick would fill a whole table with zeros. That of `unbind` fills
         one for all.
         """
-        *before, last = (index or (None,)) if isinstance(index, tuple) else (index,)
-        is_whole = type(last) is int or (
-            isinstance(last, Tensor) and not last.dim() and last.dtype in (torch.int32, torch.int64)
+        entries = index if isinstance(index, tuple) else (index,)
+        axis = len([*takewhile(lambda x: isinstance(x, slice) and x == slice(None), entries)])
+        pick, *rest = entries[axis:] or (None,)
+        is_whole = type(pick) is int or (
+            isinstance(pick, Tensor) and not pick.dim() and pick.dtype in INTEGERS
         )
-        if not (is_whole and all(isinstance(x, slice) and x == slice(None) for x in before)):
+        if not (is_whole and all(x is Ellipsis or type(x) in (int, slice) for x in rest)):
             return None
-        leaves = [table, len(before)]
+        leaves = [table, axis]
         rows = self.recall(Tensor.unbind, leaves)
-        return (rows or self.remember(Tensor.unbind, leaves, table.unbind(len(before))))[int(last)]
+        row = (rows or self.remember(Tensor.unbind, leaves, table.unbind(axis)))[int(pick)]
+        return row[(*entries[:axis], *rest)] if rest else row
 
 
 def _key(func: Any, leaves: list[Any]) -> Hashable:
@@ -144,7 +149,7 @@ class Rehearsal(TorchFunctionMode):
 
         is_pick = func is Tensor.__getitem__ and args[0].requires_grad and torch.is_grad_enabled()
         if is_pick and is_steady(args[0]) and (row := memory.row(*args)) is not None:
-            guard.fresh.discard(id(row))
+            guard.note(row, is_new=False)
             return row
         # A custom autograd function turns gradients off, and gives its result a new history.
         if not all(map(is_steady, leaves)) or self._had_gradients > torch.is_grad_enabled():
