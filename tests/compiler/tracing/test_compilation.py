@@ -195,6 +195,7 @@ def test_masks_and_signs_need_no_new_kernel(compilations):
 
 @cpu_kernels
 @pytest.mark.parametrize("size", [3, 10])
+@pytest.mark.slow
 def test_only_stragglers_run_the_loops(size, compilations, each_toolchain):
     sde = tm.Diffusion(lambda y: (y**6).sum(-1) - 1, sigma=0.8)
     y0 = torch.eye(size)[[0] * 333]
@@ -288,13 +289,12 @@ def test_gradients_flow_as_autograd_has_them(function, auto_interprets):
 
 
 @cpu_kernels
+@pytest.mark.slow
 def test_a_script_that_torch_has_fused_does_not_crash_the_trace():
     run_python(
         """
         import torch, torchsde
         import torchsde_manifold as tm
-from torchsde_manifold.compiler import CompilerError, kernels
-from torchsde_manifold.compiler.backends.cpp import toolchain
         torch._C._jit_override_can_fuse_on_cpu(True)
         torch._C._jit_set_te_must_use_llvm_cpu(False)
         f = torch.jit.CompilationUnit("def f(x):\\n    return x * x.tanh() + x.sin()\\n").f
@@ -309,6 +309,7 @@ from torchsde_manifold.compiler.backends.cpp import toolchain
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_a_network_under_torch_compile_is_traced_like_any_other(auto_interprets, routes):
     net = torch.compile(nn.Sequential(nn.Linear(3, 3), nn.Tanh()), backend="eager")
     sde = tm.Diffusion(unit_sphere, lambda t, y: net(y))

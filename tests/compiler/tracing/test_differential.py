@@ -76,7 +76,7 @@ def test_the_catalogue_uses_every_rule_and_decomposition(monkeypatch):
 @pytest.mark.parametrize(
     ("route", "names"),
     [
-        ("torch", OPERATIONS),
+        pytest.param("torch", OPERATIONS, marks=slow),
         ("c++", ["atan2", "std", "relu6", "fmod", "maximum", "counts"]),
         # All rules come down to these, which are all that a back end has to know.
         pytest.param("c++", PRIMITIVES, marks=slow),

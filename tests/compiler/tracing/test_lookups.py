@@ -192,8 +192,13 @@ def test_an_encoder_learns_through_the_adjoint_in_float32(auto_interprets, eager
         torch.manual_seed(1)
         model.context, sde = encoder(data)[0], tm.ConstrainedSDE(model, tm.Sphere())
         ys, kl = torchsde.sdeint_adjoint(
-            *(sde, y0, model.ts.double()),
-            **{"dt": DT, "method": "cep", "logqp": True, "options": {"compile": compiled}},
+            sde,
+            y0,
+            model.ts.double(),
+            dt=DT,
+            method="cep",
+            logqp=True,
+            options={"compile": compiled},
             adjoint_params=(model.context, *model.net.parameters()),
         )
         return torch.autograd.grad(ys.sin().sum() + kl.sum(), [*encoder.parameters()])
@@ -286,6 +291,22 @@ def test_a_step_that_departs_from_the_trace_runs_eagerly(
     with grad_mode():
         assert_as_eager(Latent(only_at(3, rare)))
     assert eager_steps == [3 * DT]
+
+
+@pytest.mark.parametrize("source", ["drift", "bm"])
+def test_a_gradient_that_turns_up_late_is_kept(source, auto_interprets):
+    pulse = torch.ones(3, requires_grad=True)
+
+    def late(t, name):
+        return pulse if source == name and t == 3 * DT else torch.zeros(3)
+
+    def bm(start, end):
+        return late(start, "bm").expand(2, 3) * DT
+
+    bm.shape, bm.levy_area_approximation = (2, 3), "none"
+    sde = tm.ConstrainedSDE(SDE(lambda t, y: late(t, "drift") - y), tm.Unconstrained())
+    ys = torchsde.sdeint(sde, torch.zeros(2, 3), [0, STEPS * DT], bm, "cep", DT)
+    assert_close(torch.autograd.grad(ys[-1].sum(), pulse)[0], 2 * DT * (1 - DT) ** 4)
 
 
 def test_rare_side_effects_happen_as_often_as_in_eager_torch(auto_interprets):

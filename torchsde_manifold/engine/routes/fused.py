@@ -244,17 +244,21 @@ class FusedScan:
                 *_, (_, state) = Stepwise(job).run(noise, state, start, stop, outputs)
                 yield stop, state
                 continue
+            drawn = (
+                noise.counters(start)
+                if self._draws_inside(noise)
+                else noise.increments(job.system, start, clock, state, self.kernels[0].is_built)
+            )
+            learns = state.requires_grad or (isinstance(drawn, Tensor) and drawn.requires_grad)
+            if learns and torch.is_grad_enabled():  # A gradient has turned up only now.
+                yield from Stepwise(job).run(noise, state, start, last, outputs)
+                return
             slots = grid.slots(start, stop)
             count = grid.outputs_by(stop) - grid.outputs_by(start)
             room = None
             if outputs.room is not None:
                 direct = self._observes
                 room = outputs.reserve(count) if direct else state.new_empty(count, *state.shape)
-            drawn = (
-                noise.counters(start)
-                if self._draws_inside(noise)
-                else noise.increments(job.system, start, clock, state, self.kernels[0].is_built)
-            )
             watched = watched_steps(start, stop, grid.steps, len(state))
             state, diverged = self.scan.run(state, clock, drawn, feed, slots, watched, room)
             outputs.divergence.add(diverged, sum(watched))
