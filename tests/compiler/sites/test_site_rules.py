@@ -193,11 +193,6 @@ def test_gradients_reach_parameters_and_stop_where_torch_stops_them():
         assert_close(a, b)
 
 
-def test_a_gradient_that_ties_would_change_is_refused():
-    with pytest.raises(CannotFuseError, match="gradient"):
-        fuse(lambda y: [y.max(1, keepdim=True).values], torch.zeros(4, 50), gradients=True)
-
-
 @pytest.mark.parametrize("batch", [2, pytest.param(11, marks=pytest.mark.slow)])
 def test_single_precision(batch):
     torch.set_default_dtype(torch.float32)

@@ -123,6 +123,19 @@ def test_neighbours_of_every_kind(engine, routes):
 
 
 @cpu_kernels
+def test_a_complex_state(engine, routes):
+    sde = tm.Diffusion(tm.Sphere(), lambda t, z: 1j * (z.roll(1, 1) + z.abs().square() * z))
+    assert_same_paths(sde, torch.view_as_complex(on_sphere(5, 120).view(5, 60, 2)), routes)
+
+
+@cpu_kernels
+def test_a_field_that_is_looked_up_by_the_time(engine, routes):
+    times, fields = torch.linspace(1e-4, 0.04, 9), torch.randn(10, COUNT, 3)
+    sde = tm.Diffusion(tm.Sphere(), lambda t, y: fields[torch.searchsorted(times, t)] - y)
+    assert_same_paths(sde, spins(5), routes)
+
+
+@cpu_kernels
 def test_each_path_has_its_own_times(engine, routes):
     ts = torch.tensor([0, 0.01, 0.03])[:, None] * torch.linspace(0.5, 1, 5)
     assert_same_paths(ring(), spins(5), routes, ts=ts)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import activations, structural  # noqa: F401  (They register their rules.)
 from ..pointwise import FACTORIES, RULES, Rule
 from ..values import Block
 from .values import Nodes, SiteScope, over_sites, small
@@ -16,6 +17,13 @@ _MOVING = (
     *("cat", "stack", "flip", "roll", "repeat", "constant_pad_nd", "tril", "triu", "diag_embed"),
     *("index", "index_select", "select_backward", "slice_backward", "new_empty_strided"),
     *("clone", "_to_copy", *FACTORIES),
+)
+# These act on each element, although not every version of torch tags them so.
+_UNTAGGED = (
+    *("copy", "fill", "zero", "masked_fill", "floor_divide", "hardswish", "elu_backward"),
+    *("hardshrink_backward", "softshrink_backward", "softplus_backward", "log_sigmoid_backward"),
+    *("hardshrink", "softshrink", "hardsigmoid", "hardtanh", "softplus"),
+    *("huber_loss", "huber_loss_backward", "smooth_l1_loss", "smooth_l1_loss_backward"),
 )
 
 
@@ -51,5 +59,13 @@ def each_element(rule: Rule, scope: SiteScope, *args: Any, **options: Any) -> Bl
 SITE_RULES: dict[str, Rule] = {
     name: partial(each_element, rule)
     for name, rule in RULES.items()
-    if _is_pointwise(name) or name in ("copy", "fill", "zero", "masked_fill")
+    if _is_pointwise(name) or name in _UNTAGGED
 } | {name: RULES[name] for name in _MOVING}
+
+
+def _log_sigmoid_forward(scope: SiteScope, x: Block) -> tuple[Block, Block]:
+    value = each_element(lambda *args: RULES["log_sigmoid_forward"](*args)[0], scope, x)
+    return value, value
+
+
+SITE_RULES["log_sigmoid_forward"] = _log_sigmoid_forward

@@ -16,29 +16,32 @@ from ..values import Block, Value
 from .pointwise import SITE_RULES, each_element
 from .values import MOST_COMPONENTS, Nodes, SiteScope, components, over_sites, small
 
-_NEUTRAL = {"sum": 0, "prod": 1, "amax": -math.inf, "amin": math.inf, "all": True, "any": False}
+_NEUTRAL = {"sum": 0, "prod": 1, "all": True, "any": False}
+# For these, a repeated value changes nothing. Of ties, the last two give the first the gradient.
+_EXTREMES = ("amax", "amin", "max", "min")
 
 
 def last_axis(scope: SiteScope, rule: Rule, cells: Cells, dtype: torch.dtype, **how: Any) -> Cells:
     """Reduce a short last axis by a scalar rule."""
 
     def formula(nodes: Nodes) -> Block:
-        return rule(scope.scalars, small(nodes, dtype), dim=[1])
+        result = rule(scope.scalars, small(nodes, dtype), dim=[1])
+        return result[0] if isinstance(result, tuple) else result
 
     return over_sites(scope.graph, formula, [cells], 1, **how)[0][0]
 
 
-def in_chunks(cells: Cells, size: int, filler: int) -> Cells:
+def in_chunks(cells: Cells, size: int, filler: int | Cells) -> Cells:
     """Split the last axis in two, of which the second has this size."""
     *shape, length = cells.shape
-    padded = np.full((*shape, -(-length // size) * size), filler)
-    padded[..., :length] = cells
+    padded = np.empty((*shape, -(-length // size) * size), np.int64)
+    padded[..., :length], padded[..., length:] = cells, filler
     return padded.reshape(*shape, padded.shape[-1] // size, size)
 
 
 def fold(scope: SiteScope, name: str, cells: Cells, dtype: torch.dtype) -> Cells:
     """Reduce the last axis, of any length."""
-    neutral = scope.number(_NEUTRAL[name], dtype)
+    neutral = scope.number(_NEUTRAL.get(name, 0), dtype)
     if not cells.size:
         return np.full(cells.shape[:-1], neutral)
     if name in ("amax", "amin") and cells.shape[-1] > MOST_COMPONENTS and scope.tracks(cells):
@@ -46,7 +49,8 @@ def fold(scope: SiteScope, name: str, cells: Cells, dtype: torch.dtype) -> Cells
     # The components of a site come first, in the pass that computes them.
     branches = components(scope.graph, cells[(0,) * (cells.ndim - 1)])
     while cells.shape[-1] > MOST_COMPONENTS:
-        chunks = in_chunks(cells, branches if branches > 1 else BRANCHES, neutral)
+        filler = cells[..., :1] if name in _EXTREMES else neutral
+        chunks = in_chunks(cells, branches if branches > 1 else BRANCHES, filler)
         cells, branches = last_axis(scope, RULES[name], chunks, dtype, split=False), 1
     return last_axis(scope, RULES[name], cells, dtype)
 
@@ -93,16 +97,17 @@ def _reduction(
     keepdim: bool = False,
     dtype: Any = None,
 ) -> Block:
-    dtype = torch.bool if name in ("all", "any") else dtype or promoted_dtype((x, 1))
+    dtype = x.dtype if name in _EXTREMES else dtype or promoted_dtype((x, 1))
+    dtype = torch.bool if name in ("all", "any") else dtype
+    if name in ("all", "any") and isinstance(dim, Sequence) and not dim:  # It reduces nothing.
+        return RULES["_to_copy"](scope, x, dtype)
     return _reduce(scope, x, dim, keepdim, dtype, partial(fold, scope, name, dtype=dtype))
 
 
 def _extreme(name: str, scope: SiteScope, x: Value, dim: Any = None, keepdim: bool = False) -> Any:
-    values = _reduction(name, scope, x, dim, keepdim)
     if dim is None:
-        return values
-    if scope.tracks(values.cells):
-        raise CannotFuseError("it takes a gradient through `max` or `min` along an axis")
+        return _reduction(f"a{name}", scope, x)
+    values = _reduction(name, scope, x, dim, keepdim)
     return values, scope.filled(scope.coupled(torch.int64), values.shape, values.axis, torch.int64)
 
 
@@ -127,6 +132,14 @@ def _variance(
     total = _reduction("sum", scope, SITE_RULES["pow"](scope, deviation, 2), dim, keepdim)
     lost = 1 if correction is None else correction
     return SITE_RULES["div"](scope, total, max(0, _length(x, dim) - lost))
+
+
+def _with_mean(
+    name: str, scope: SiteScope, x: Value, dim: Dims = None, keepdim: bool = False, **options: Any
+) -> tuple[Block, Block]:
+    return SITE_RULES[name](scope, x, dim, keepdim=keepdim, **options), _mean(
+        scope, x, dim, keepdim
+    )
 
 
 def _norm(
@@ -156,22 +169,23 @@ def _root(scope: SiteScope, x: Block, order: float = 2) -> Block:
     return each_element(lambda scalars, block: pointwise(scalars, root, block), scope, x)
 
 
-def _cumsum(scope: SiteScope, x: Value, dim: int, dtype: Any = None) -> Block:
+def _running(name: str, scope: SiteScope, x: Value, dim: int, dtype: Any = None) -> Block:
+    """A cumulative 'sum' or 'prod'."""
     dtype, axis = dtype or promoted_dtype((x, 1)), scope.axis_of(x)
     _within_paths(axis, _dims(dim, x.ndim))
-    zero = scope.number(0, dtype)
+    neutral = scope.number(_NEUTRAL[name], dtype)
 
     def formula(nodes: Nodes) -> Block:
-        return RULES["cumsum"](scope.scalars, small(nodes, dtype), 1)
+        return RULES[f"cum{name}"](scope.scalars, small(nodes, dtype), 1)
 
     def running(cells: Cells) -> Cells:
         """Within each chunk, and then with the total of all earlier chunks added."""
-        sums = over_sites(scope.graph, formula, [in_chunks(cells, BRANCHES, zero)], 1)[0][0]
+        sums = over_sites(scope.graph, formula, [in_chunks(cells, BRANCHES, neutral)], 1)[0][0]
         if sums.shape[-2] > 1:
-            before = np.full((*sums.shape[:-1], 1), zero)
+            before = np.full((*sums.shape[:-1], 1), neutral)
             before[..., 1:, 0] = running(sums[..., :-1, -1])
             terms = (scope.block(part, None, dtype) for part in (sums, before))
-            sums = SITE_RULES["add"](scope, *terms).cells
+            sums = SITE_RULES["add" if name == "sum" else "mul"](scope, *terms).cells
         return sums.reshape(*cells.shape[:-1], -1)[..., : cells.shape[-1]]
 
     cells = np.moveaxis(scope.read(x, axis, dtype), dim, -1)
@@ -232,15 +246,19 @@ def _index_put(
 
 
 SITE_RULES.update(
-    {name: partial(_reduction, name) for name in _NEUTRAL},
-    max=partial(_extreme, "amax"),
-    min=partial(_extreme, "amin"),
+    {name: partial(_reduction, name) for name in (*_NEUTRAL, "amax", "amin")},
+    max=partial(_extreme, "max"),
+    min=partial(_extreme, "min"),
     mean=_mean,
     var=_variance,
     std=lambda scope, *args, **options: _root(scope, _variance(scope, *args, **options)),
     linalg_vector_norm=_norm,
-    cumsum=_cumsum,
+    cumsum=partial(_running, "sum"),
+    cumprod=partial(_running, "prod"),
+    var_mean=partial(_with_mean, "var"),
+    std_mean=partial(_with_mean, "std"),
     index_add=_index_add,
     index_put=_index_put,
     _index_put_impl=_index_put,
+    _unsafe_index_put=_index_put,
 )
