@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_close, cpu_kernels
+from support import assert_close, cpu_kernels, run_python
 from torch.nn import functional
 
 from torchsde_manifold.compiler import iterate
@@ -292,3 +292,32 @@ def test_random_programs_agree_with_torch(shape, steps):
         return y
 
     assert_same({"program": program}, torch.randn(shape), 1e-10)
+
+
+@pytest.mark.slow
+def test_loops_gradients_and_noise_compile_for_gpus(tmp_path):
+    pytest.importorskip("triton")
+    code = """
+        import torch
+        from torchsde_manifold.compiler import Draws, Fused, draws, iterate
+        from torchsde_manifold.compiler.backends.triton import sites, toolchain
+
+        rate = torch.rand(300, requires_grad=True)
+
+        def shrink(y):
+            def body(active, a):
+                a = torch.where(active, (a.roll(1, 1) * rate).sin(), a)
+                return active & (a.square().sum(1, keepdim=True) > 0.1), a
+
+            return iterate(y[:, :1] > 0, (y,), body, 5)[1]
+
+        y = torch.randn(5, 300)
+        fused = Fused(shrink, [y], sites=True)
+        gradient = sites.SiteKernel(fused._lowered.gradient)
+        for kernel in (gradient, draws._kernel(Draws(300), y)):
+            functions = toolchain.Functions(kernel.source)
+            for target, suffix in ((("cuda", 80), "cubin"), (("hip", "gfx942"), "hsaco")):
+                print(bool(functions.compile_for(*target)["advance"].asm[suffix]))
+    """
+    settings = {"TORCHSDE_MANIFOLD_BACKEND": "triton", "TRITON_CACHE_DIR": str(tmp_path)}
+    assert run_python(code, TRITON_INTERPRET="0", **settings).stdout.split() == ["True"] * 4
