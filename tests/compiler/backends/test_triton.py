@@ -2,13 +2,16 @@
 
 import json
 import math
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 import torch
+import torchsde
 from support import SDE, Increments, assert_close, on_sphere, run_python, solve
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
 from torchsde_manifold.compiler import kernels
@@ -68,6 +71,43 @@ def test_one_launch_gives_the_eager_paths_of_a_seed(dtype, launches, monkeypatch
 def test_a_given_brownian_motion_drives_the_kernel(launches):
     sde, y0, bm = tm.Diffusion(tm.Sphere()), on_sphere(1), Increments.random(4, 1, 3, 0.05)
     assert_close(*(solve(sde, y0, method="cep", bm=bm, compiled=c) for c in (True, False)))
+    assert launches
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "crk"},
+        {"adjoint": True},
+        {"logqp": True},
+        {"ts": [0.1, 0.03, 0]},
+        {"ts": [[0.0] * 5, [0.02, 0.04, 0.06, 0.08, 0.1]]},
+        {"options": {"on_failure": "nan"}},
+    ],
+    ids=["crk", "adjoint", "logqp", "decreasing", "own times", "masked"],
+)
+def test_features_give_eager_values_and_gradients(settings, launches):
+    gain, y0 = nn.Parameter(torch.tensor([0.3, 0.1, 0.7])), on_sphere(5).requires_grad_()
+    sde = SDE(
+        lambda t, y: gain * y.roll(1, 1) * t.cos(),
+        lambda t, y: 0.3 + 0.1 * (gain * y).sin(),
+        sde_type="ito",
+        h=lambda t, y: y.flip(1),
+        constraint=tm.Sphere(),
+        gain=gain,
+    )
+
+    def results(compiled):
+        torch.manual_seed(1)
+        given = {"ts": [0, 0.1], "method": "cep", **settings}
+        given["ts"] = torch.tensor(given["ts"])
+        given["options"] = {"compile": compiled, **given.get("options", {})}
+        integrate = torchsde.sdeint_adjoint if given.pop("adjoint", False) else torchsde.sdeint
+        found = integrate(sde, y0, dt=0.05, **given)
+        return torch.cat([x.flatten() for x in (found if "logqp" in given else [found])])
+
+    assert_same_gradients(results, [y0, gain], 1e-11)
     assert launches
 
 
@@ -132,6 +172,34 @@ def test_a_wide_network_is_left_to_torch(launches, routes):
     assert routes()[0] == "fused geometry" and launches
 
 
+def test_auto_gives_dynamo_no_unrolled_network(auto_compiles, monkeypatch, routes):
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: pytest.fail("Dynamo was called"))
+    texts = []
+    monkeypatch.setattr(kernel.TritonKernel, "build", lambda self: texts.append(self.source.text))
+    monkeypatch.setattr(kernel.TritonKernel, "_try", lambda *_: None)
+    for width in (32, 64):
+        hidden = nn.Linear(3, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
+        net = nn.Sequential(*hidden, nn.Linear(width, 3))
+        sde = tm.Diffusion(tm.Sphere(), lambda t, y, net=net: net(y))
+        solve(sde, on_sphere(5), (0, 0.05), compiled="auto")
+    assert routes() == ["interpreted"] * 2  # As the fused route is called while it is not built.
+    assert [text.count("tl.dot(") for text in texts] == [12, 12]  # Three layers, four evaluations.
+    assert texts[1].count("\n") < texts[0].count("\n") + 10 < 1000
+
+
+def test_simulate_stops_paths_inside_the_kernel(launches):
+    observables = {"y": lambda t, y: y, "time": lambda t, y, stopped_at: stopped_at.minimum(t)}
+    sde, y0 = tm.Diffusion(tm.Sphere()), torch.eye(3)[0]
+    more = {"seed": 2**40 + 3, "until": lambda t, y: y[:, 0] - 0.97}
+    compiled, eager = (
+        tm.simulate(sde, y0, [0, 0.02, 0.04], observables, 131, 0.01, "cep", {"compile": c}, **more)
+        for c in (True, False)
+    )
+    assert 0.01 < eager.mean["time"][-1] < 0.039 and launches
+    for name in observables:
+        assert_close(compiled.mean[name], eager.mean[name])
+
+
 def test_simulate_observes_inside_the_kernel(launches):
     observables = {"x": lambda t, y: y[:, 0] * t, "above": lambda t, y: (y[:, 1] > 0) & (t > 0.07)}
     sde, y0 = tm.Diffusion(tm.Sphere()), torch.eye(3)[0]
@@ -180,6 +248,21 @@ def test_rounding_that_decides_a_result_is_no_disagreement(monkeypatch):
     assert fused.kernel.is_built
 
 
+def test_a_cpu_with_coarse_matrix_products_raises_no_false_alarm():
+    class Bfloat16(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func is torch.ops.aten.mm.default and args[0].dtype == torch.float32:
+                args = [x.bfloat16().float() for x in args]
+            return func(*args, **(kwargs or {}))
+
+    net, y = nn.Linear(32, 32).float().requires_grad_(False), torch.randn(8, 32).float()
+    fused = kernels.Fused(lambda y: [net(y)], [y])
+    with Bfloat16():
+        (actual,) = fused(y)
+    assert fused.kernel.is_built
+    assert_close(actual, net(y), 1e-5)
+
+
 @pytest.mark.parametrize("fault", ["cannot be imported", "failed with"])
 def test_auto_runs_eagerly_with_one_warning(fault, monkeypatch, auto_compiles, routes):
     if fault == "cannot be imported":
@@ -213,6 +296,30 @@ def test_the_price_of_a_build_grows_with_the_graph():
         ).kernel.build_time()
 
     assert price(60) > 10 * price(3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
+@pytest.mark.parametrize(
+    ("job", "dtype", "builds", "tolerance"),
+    [
+        ("paths", "float32", 1, 2e-5),
+        ("paths", "float64", 1, 1e-11),
+        ("stragglers", "float64", 2, 1e-9),
+        ("network", "float32", 3, 2e-5),
+    ],
+)
+def test_compiled_ptx_gives_the_eager_results(job, dtype, builds, tolerance, tmp_path):
+    folder = Path(__file__).parent
+    code = f"""
+        import sys
+        sys.path[:0] = {[str(folder), str(folder.parents[1])]!r}
+        import on_ptx, torch
+        on_ptx.compare(on_ptx.{job}, torch.{dtype})
+    """
+    environment = {"TRITON_INTERPRET": "0", "CUDA_VISIBLE_DEVICES": ""}
+    built, gap = run_python(code, TRITON_CACHE_DIR=str(tmp_path), **environment).stdout.split()
+    assert int(built) == builds and float(gap) < tolerance
 
 
 def resources(names, dtype, targets, tmp_path):
@@ -256,6 +363,7 @@ def test_every_function_compiles_for_both_makers(tmp_path):
             x, t = graph.leaf("column", kind, (0, 0), True), graph.leaf("clock", "f64", 0, False)
             shared = graph.cast(t, kind)
             ops = *formulas.FROM_LIBRARY, "floor", "ceil", "abs", "neg", "sqrt", *binary
+            ops += "sigmoid", "softplus"
             nodes = [a.call(op, *[shared + 1] * (op in binary)) for op in ops for a in (x, shared)]
             nodes.append(((shared > 0) & ~(x > 0)).select(x, float("nan")))
             functions = toolchain.Functions(source.Source(Program(graph, [[x]], [nodes])))
