@@ -19,6 +19,7 @@ nav:
       - ensembles.md
       - saved-runs.md
       - performance.md
+      - gpu.md
       - xspde.md
   - Background:
       - mathematics.md
