@@ -29,7 +29,7 @@ _PATTERNS = {
     "detach": "{0}",
     "cast": "{0}.to({type})",
     "high": "tl.umulhi({0}, {1})",
-    "low": "tl.core.mul({0}, {1}, sanitize_overflow=False)",  # Triton 3.2 has no `tl.mul`.
+    "low": "core.mul({0}, {1}, sanitize_overflow=False)",  # Triton 3.2 has no `tl.mul`.
     "uniform": f"{{0}}.to({{type}}) * {2.0**-32} + {2.0**-33}",
 }
 # In float32, the plain forms are approximate.

@@ -52,6 +52,7 @@ class Functions:
         self._source, self._interpreted = source, is_interpreting()
         library = _library_in_numpy() if self._interpreted else triton.language.extra.libdevice
         names = {"__name__": __name__, "tl": triton.language, "libdevice": library}
+        names["core"] = triton.language.core  # The interpreter serves only the modules named here.
         for helper in (memory.read, memory.write, memory.add):
             # Through its wrapper, a call costs the interpreter as much as a hundred operations.
             names[helper.fn.__name__] = helper.fn if self._interpreted else helper
