@@ -11,7 +11,8 @@ import torchsde
 from support import METHODS, SDE, Increments, assert_close, both_ways, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
-from torchsde_manifold.geometry.constraint import linearize
+from torchsde_manifold.geometry.jacobian import linearize_function
+from torchsde_manifold.geometry.linearization import RowPlan
 from torchsde_manifold.geometry.projection import project_after_step
 
 
@@ -125,7 +126,11 @@ def test_an_overflowing_sensitivity_passes_no_point_early():
     steep = tm.Constraint(lambda y: 1e19 * ((y - 1e10) * (y + 1e10)))  # |J||y| is 2e39.
     origin = torch.full((1, 1), 1e10, dtype=torch.float32)
     after_step = project_after_step(
-        lambda y: linearize(steep, y, None), lambda y: y, 1.05 * origin, origin, 1e-6
+        lambda y: linearize_function(lambda x: steep(x).view(1, 1), y, RowPlan()),
+        lambda y: y,
+        1.05 * origin,
+        origin,
+        1e-6,
     )
     for landed in (after_step, steep.project(1.05 * origin)):
         assert_close(landed, origin, 0, 1e-6)
