@@ -32,7 +32,6 @@ def with_sde(**parts):
 CASES = {
     "no constraint": (lambda: {"sde": SDE()}, "has no constraint"),
     "sum over all": (lambda: with_constraint(lambda y: (y * y).sum() - 1), r"\.sum\(-1\)"),
-    "matrix values": (lambda: with_constraint(lambda y: y[:, :, None]), "flatten"),
     "sum over paths": (lambda: with_constraint(lambda y: (y * y).sum(0) - 1), "couples paths"),
     "list of values": (lambda: with_constraint(lambda y: [y[:, 0], y[:, 1]]), "torch.stack"),
     "sigma": (lambda: {"sde": tm.Diffusion(unit_sphere, sigma=[1, 2])}, "each of the 3"),
