@@ -202,7 +202,7 @@ def test_only_stragglers_run_the_loops(size, compilations, each_toolchain):
     assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
     common, rare = compilations[0].split("FOR_EACH_GROUP_IN(stragglers)")
     newton, rescue = rare.split("continue;")
-    assert "int turn" in newton and "int turn" in rescue and "int turn" not in common
+    assert [part.count("int turn") for part in (common, newton, rescue)] == [0, 1, 2]
 
 
 def test_per_path_constraint(routes):

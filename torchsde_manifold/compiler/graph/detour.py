@@ -31,6 +31,7 @@ def find_detour(program: Program) -> Detour | None:
     if not loops or any(loop.payload.replays is not None for loop in loops):
         return None
     condition = loops[0].args[0]
+    nodes = nodes[nodes.index(condition) :]
     usual = _usual_values(nodes, condition)
     common = reachable(roots, lambda node: node not in usual)
     used = [*roots, *(arg for node in common for arg in node.args)]
@@ -49,7 +50,7 @@ def _usual_values(nodes: list[Node], condition: Node) -> dict[Node, Node]:
     """The nodes that only repeat an earlier one where `condition` is false."""
     alternatives = reachable([condition], lambda node: node.op == "or")
     false, usual = {condition, *(x for node in alternatives for x in node.args)}, dict[Node, Node]()
-    for node in nodes[nodes.index(condition) :]:
+    for node in nodes:
         args = [usual.get(arg, arg) for arg in node.args]
         if node.op == "result" and args[0].args[0] in false:
             initial = args[0].args[node.payload]
