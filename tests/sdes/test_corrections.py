@@ -88,6 +88,19 @@ def test_diagonal_noise_is_differentiated_exactly(name, batch):
     assert recorded._dependence.depth == depth
 
 
+@pytest.mark.parametrize("batch", [3, 40_000], ids=["fewer paths than units", "in pieces"])
+def test_the_conversion_of_a_deep_network_has_exact_weight_gradients(batch):
+    net, y = mlp(3, 4, 5, 3), torch.randn(batch, 3, requires_grad=True)
+    values = net(y)
+    rows = [torch.autograd.grad(values[:, i].sum(), y, create_graph=True)[0] for i in range(3)]
+    expected = values * torch.stack(rows, 1).diagonal(0, 1, 2)
+    actual = RecordedDiffusion(lambda x: (x, Diagonal(net(x))), y).along_itself()
+    assert_close(actual, expected.detach())
+    gradients = (torch.autograd.grad(x.sin().mean(), net.parameters()) for x in (actual, expected))
+    for a, b in zip(*gradients, strict=True):
+        assert_close(a, b)
+
+
 class OwnTangent(tm.Constraint):
     def forward(self, y):
         return unit_sphere(y)

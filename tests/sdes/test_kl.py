@@ -8,7 +8,7 @@ import torch
 import torchsde
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SDE, assert_close, both_ways, on_sphere
+from support import SDE, assert_close, on_sphere
 
 import torchsde_manifold as tm
 from torchsde_manifold.sdes.kl import kl_rate
@@ -83,7 +83,7 @@ def test_very_different_strengths_keep_their_digits(form, count, dtype, weak):
     assert_close(rates, expected, 0, 1000 * torch.finfo(dtype).eps)
 
 
-@both_ways
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("noise_type", ["diagonal", "general"])
 def test_nearly_parallel_constraints(noise_type, compiled):
     height = 0.999999

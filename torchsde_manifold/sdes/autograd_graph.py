@@ -215,6 +215,12 @@ def _diagonal_of_chain(weights: list[Tensor], slopes: list[Tensor]) -> Tensor:
     size = max(1, _CACHED_ELEMENTS // max(slope.numel() for slope in slopes))
     pieces = []
     for rows, columns in zip(first.split(size), last.split(size), strict=True):
+        if len(slopes) == 2 and len(slopes[0]) >= len(weights[1]):
+            # With more paths than units, it is cheaper to scale the weights than each path's flow.
+            forms = rows.T[:, :, None] * weights[1][:, None] * columns
+            flow = (slopes[0] @ forms.flatten(1)).unflatten(1, columns.shape)
+            pieces.append((flow * slopes[1][:, None]).sum(2))
+            continue
         flow = rows
         for slope, weight in zip(slopes, weights[1:-1], strict=False):
             flow = (flow * slope[:, None]) @ weight
