@@ -253,3 +253,21 @@ def test_only_a_parameter_without_a_default_is_given_the_start():
     *means, shifted = simulate(observables=observables).mean.values()
     for mean in means:
         assert_close(mean, shifted + 8)
+
+
+@both_ways
+@pytest.mark.parametrize("role", ["y", "y0", "t", "until"])
+def test_a_function_that_works_in_place_leaves_the_paths_alone(role, compiled):
+    def run(double):
+        first = {
+            "y0": lambda t, y, y0: double(y0),
+            "t": lambda t, y: y + double(t),
+        }.get(role, lambda t, y: double(y))
+        return simulate(
+            compiled,
+            observables={"first": first, "second": lambda t, y: y + t},
+            until=(lambda t, y: double(y)[:, 0] - 1.6) if role == "until" else None,
+            paths=20,
+        )
+
+    assert_same(run(lambda x: x.mul_(2)), run(lambda x: 2 * x))

@@ -47,8 +47,8 @@ class Boundary(Rider):
         self._slope_was_checked = False
 
     def level(self, t: Tensor, y: Tensor) -> Tensor:
-        """The user's function, with a column for each boundary."""
-        value = self.until(t, self._layout.restore(y))
+        """The user's function, with a column for each boundary. It may change its copy of `y`."""
+        value = self.until(t, self._layout.restore(y).clone())
         if not isinstance(value, Tensor) or value.shape[:1] != y.shape[:1] or not value.numel():
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(

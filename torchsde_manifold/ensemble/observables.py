@@ -75,7 +75,7 @@ class Observables:
         y0: Tensor | None = None,
         stopped_at: Tensor | None = None,
     ) -> Tensor:
-        """By default the paths have just started."""
+        """By default the paths have just started. It gets copies, which it may change."""
         keywords = {}
         if "y0" in self._keywords[name]:
             keywords["y0"] = self._layout.restore(y if y0 is None else y0)
@@ -83,7 +83,8 @@ class Observables:
             if stopped_at is None:
                 stopped_at = t.new_full((len(y),), self.never)
             keywords["stopped_at"] = stopped_at
-        value = self.functions[name](t, self._layout.restore(y), **keywords)
+        copies = {key: x.clone() for key, x in keywords.items()}
+        value = self.functions[name](t.clone(), self._layout.restore(y).clone(), **copies)
         if not isinstance(value, Tensor) or value.shape[:1] != y.shape[:1]:
             got = (
                 f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
