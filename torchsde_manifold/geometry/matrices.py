@@ -10,6 +10,7 @@ from torch import Tensor
 from ..compiler.tracing.sites import SiteTracer
 from .built_in import BuiltIn
 from .fixed_work import FixedWork
+from .frames import DiagonalFrame
 from .linearization import GramFactor, Linearization, RowPlan, diagonal_of
 from .pattern import is_ordinary
 from .tables import Tables
@@ -62,6 +63,14 @@ class Stiefel(BuiltIn):
     def _linearize(self, y: Tensor, value: Tensor, plan: RowPlan) -> Linearization:
         x = self._matrix(y)
         return (_FusedFrames if _is_fused(x) else _Frames)(self._triangle.on(y.device), x, value)
+
+    def _linearize_weighted(
+        self, y: Tensor, value: Tensor, plan: RowPlan, frame: DiagonalFrame
+    ) -> Linearization:
+        if self.k > _FEW_COLUMNS:
+            return super()._linearize_weighted(y, value, plan, frame)
+        mobility = frame.weights.reciprocal().unflatten(-1, (self.n, self.k))
+        return _WeightedFrames(self._triangle.on(y.device), self._matrix(y), value, mobility)
 
     @property
     def _approach(self) -> Callable[[Tensor], Tensor] | None:  # type: ignore[override]
@@ -121,23 +130,26 @@ class _Triangle(Tables):
     above: Tensor
     mirror: Tensor
     gram_terms: Tensor  # Each entry of JJᵀ is a sum of four entries of XᵀX. Index k² is zero.
+    weighted_terms: Tensor  # The same for JG⁻¹Jᵀ, from one XᵀG⁻¹X for each column of G⁻¹.
 
     def __init__(self, k: int) -> None:
         super().__init__()
         self.k = k
         pairs = [(i, j) for i in range(k) for j in range(i, k)]
         position = {pair: index for index, pair in enumerate(pairs)}
+        terms = [
+            (a == c, a, b * k + d)
+            for first in (pairs if k <= _FEW_COLUMNS else ())
+            for second in pairs
+            for a, b in (first, first[::-1])
+            for c, d in (second, second[::-1])
+        ]
         self.hold(
             upper=[i * k + j for i, j in pairs],
             above=[i * k + j for i, j in pairs if i < j],
             mirror=[position[min(i, j), max(i, j)] for i in range(k) for j in range(k)],
-            gram_terms=[
-                b * k + d if a == c else k * k
-                for first in (pairs if k <= _FEW_COLUMNS else ())
-                for second in pairs
-                for a, b in (first, first[::-1])
-                for c, d in (second, second[::-1])
-            ],
+            gram_terms=[entry if meet else k * k for meet, _, entry in terms],
+            weighted_terms=[a * k * k + entry if meet else k**3 for meet, a, entry in terms],
         )
 
     def pack(self, symmetric: Tensor) -> Tensor:
@@ -156,7 +168,7 @@ class _Frames(Linearization):
 
     def _solver(self) -> Callable[[Tensor], Tensor]:
         if self._triangle.k <= _FEW_COLUMNS:
-            return _by_entries(self._triangle, self._x.mT @ self._x)
+            return _by_entries(self._triangle, self._x.mT @ self._x, self._triangle.gram_terms)
         near = _NearIdentity.of(self._triangle.unpack(self.value))
         return _by_eigenvectors(self._x.mT @ self._x) if near is None else near.lyapunov
 
@@ -174,6 +186,21 @@ class _Frames(Linearization):
 
     def _move(self, change: Tensor) -> Tensor:
         return (self._x @ self._lyapunov(change)).flatten(-2)
+
+
+class _WeightedFrames(_Frames):
+    """Under a diagonal metric the normals are `mobility`·(X S), entry by entry."""
+
+    def __init__(self, triangle: _Triangle, x: Tensor, value: Tensor, mobility: Tensor) -> None:
+        self._mobility = mobility
+        super().__init__(triangle, x, value)
+
+    def _solver(self) -> Callable[[Tensor], Tensor]:
+        weighted = (self._mobility[..., None] * self._x[..., None, :]).flatten(-2)
+        return _by_entries(self._triangle, weighted.mT @ self._x, self._triangle.weighted_terms)
+
+    def _move(self, change: Tensor) -> Tensor:
+        return super()._move(change) * self._mobility.flatten(-2)
 
 
 class _FusedFrames(_Frames):
@@ -247,9 +274,9 @@ def _gap(x: Tensor) -> Tensor:
     return x.mH @ x - _identity_like(x)
 
 
-def _by_entries(triangle: _Triangle, metric: Tensor) -> Callable[[Tensor], Tensor]:
+def _by_entries(triangle: _Triangle, metric: Tensor, places: Tensor) -> Callable[[Tensor], Tensor]:
     count, padded = len(triangle.upper), torch.nn.functional.pad(metric.flatten(-2), (0, 1))
-    terms = padded.index_select(-1, triangle.gram_terms)
+    terms = padded.index_select(-1, places)
     factor = GramFactor(terms.unflatten(-1, (count, count, 4)).sum(-1))
 
     def solve(target: Tensor) -> Tensor:
