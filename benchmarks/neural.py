@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torchsde
-from measure import heading, race, row
+from measure import heading, race, row, seconds
 from neural_peers import diffrax_training
 from torch import Tensor, nn
 
@@ -85,24 +85,19 @@ class Case(NamedTuple):
     label: str
     model: Callable[[int, int], Model]
     method: str
-    compile: bool | str = "auto"
     batch: int = 256
     steps: int = 20
 
 
 CASES = [
-    *(
-        Case("Latent SDE with `logqp`", Latent, method, compiled, steps=50)
-        for method in ("cep", "cmp")
-        for compiled in (False, True)
-    ),
+    *(Case("Latent SDE with `logqp`", Latent, method, steps=50) for method in ("cep", "cmp")),
     *(
         Case(f"{size} coordinates, noise that reads all", partial(Coupled, size=size), method)
         for size, method in ((16, "cep"), (64, "cep"), (32, "cmp"))
     ),
-    Case("The same, two hidden layers", partial(Coupled, size=32, depth=2), "cmp", steps=5),
     Case("Convolutional drift, 16×16", Images, "cep", batch=64),
 ]
+DEEP = Case("32 coordinates, two hidden layers", partial(Coupled, size=32, depth=2), "cmp", steps=5)
 
 
 def training_step(model: Model, y0: Tensor, steps: int, method: str, **options: Any) -> Any:
@@ -123,27 +118,36 @@ def set_up(case: Case, device: str) -> tuple[Model, Tensor]:
 
 
 def neural(device: str) -> None:
-    columns = "Model", "Method", "`compile`", "Stock Euler, ms", "Ours / stock"
+    """The defaults run eagerly until that has cost as much as compiling, and then keep the kernels.
+
+    One call with `compile=True` takes them to that state, and spares the wait.
+    """
+    columns = "Model", "Method", "Stock Euler, ms", "`compile=False` / stock"
+    columns += "Defaults, settled / stock", "First compiled call, s"
     heading("A training step of a neural SDE, float32", *columns)
-    for case in CASES:
+    for case in (*CASES, DEEP):
         step = partial(training_step, *set_up(case, device), case.steps)
-        contestants = {"stock": step("euler"), "ours": step(case.method, compile=case.compile)}
-        times = race(contestants, rounds=3)
-        ratio = times["ours"] / times["stock"]
-        row(case.label, f"`'{case.method}'`", case.compile, 1e3 * times["stock"], ratio)
+        contestants = {"stock": step("euler"), "eager": step(case.method, compile=False)}
+        first = None
+        if case is not DEEP:  # Its kernels take long to build.
+            first = seconds(step(case.method, compile=True))
+            contestants["defaults"] = step(case.method)
+        stock, *others = race(contestants, rounds=3).values()
+        eager, settled, *_ = *(time / stock for time in others), None
+        row(case.label, f"`'{case.method}'`", 1e3 * stock, eager, settled, first)
     _one_step(device)
 
 
 def neural_diffrax(device: str) -> None:
     """Diffrax solves for the projected coefficients, and so leaves the sphere by O(dt)."""
-    columns = "Model", "Method", "Ours / stock", "Diffrax / stock"
+    columns = "Model", "Method", "Ours, compiled / stock", "Diffrax / stock"
     heading("A training step beside Diffrax's Euler and midpoint rules, float32", *columns)
-    for case in (case for case in CASES if case.compile is not False):
+    for case in CASES:
         model, y0 = set_up(case, device)
         step = partial(training_step, model, y0, case.steps)
         contestants = {
             "stock": step("euler"),
-            "ours": step(case.method, compile=case.compile),
+            "ours": step(case.method, compile=True),
             "Diffrax": diffrax_training(model, y0, case.steps, DT, case.method == "cep"),
         }
         stock, *others = race(contestants, rounds=2).values()
