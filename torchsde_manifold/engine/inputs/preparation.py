@@ -103,17 +103,17 @@ def _build_system(
     with solver_modes(y0.device), checking(sde, settings) as due:
         y = equation.layout.flatten(y0)
         learns = any(x.requires_grad for x in equation.terms(t0, y))
-        limits: Any = {"iterations": options.projection_iterations, "tol": options.projection_tol}
-        build = partial(build_manifold, t0=t0, span=span, checked=not due, **limits)
+        rest = t0, span, options.projection_iterations, options.projection_tol, not due
         space: Manifold | PhaseSpace
         if inertia is None:
-            space = manifold = build(constraint, equation.layout, y)
+            space = manifold = build_manifold(constraint, equation.layout, y, *rest)
             equation.plan(t0, y, manifold, corrected)
             if due:
                 equation.check(t0, y, manifold, span, corrected)
         else:
             q = y0[:, 0]
-            manifold = build(with_masses(constraint, inertia, q), Layout.of(q), q.flatten(1))
+            weighted = with_masses(constraint, inertia, q)
+            manifold = build_manifold(weighted, Layout.of(q), q.flatten(1), *rest)
             space = PhaseSpace(manifold)
     return System(equation, space, space, method, options, learns or manifold.learns, riders)
 
