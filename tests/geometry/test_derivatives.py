@@ -46,6 +46,7 @@ def test_torch_func_reaches_a_constraints_own_numbers():
 
 
 @pytest.mark.parametrize("role", ["constraint", "potential", "diffusion"])
+@pytest.mark.slow
 def test_a_module_under_torch_compile_has_its_plain_gradient(role):
     net = nn.Sequential(nn.Linear(3, 3), nn.Tanh())
 

@@ -5,6 +5,7 @@ import itertools
 import pytest
 import torch
 import torchsde
+from metric_cases import manifold_of
 from support import assert_close, both_ways, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
@@ -36,6 +37,7 @@ def test_a_jump_to_another_sheet_is_an_error(name):
 
 @pytest.mark.filterwarnings("ignore:.*(failed|diverged)")
 @pytest.mark.parametrize("method", ["cep", "cmp"])
+@pytest.mark.slow
 def test_paths_that_would_change_sheets_fail_on_every_route(method):
     y0, ts = torch.tensor([[0, 0, 0.1]] * 300), torch.linspace(0, 1, 11)
     eager, fused = (
@@ -142,3 +144,11 @@ def test_messages_of_the_methods():
         tm.Spheroid(2).project(torch.ones(3, dtype=torch.complex128))
     with pytest.raises(tm.ProjectionError, match="constraint that is NaN"):
         tm.Constraint(lambda y: y[:, 0].log()).project(-torch.ones(3))
+
+
+@pytest.mark.parametrize(("size", "curved"), [(1, 1), (2, 1), (2, 2)])
+def test_exactly_opposite_normals_mark_a_gap_unless_the_manifold_goes_round(size, curved):
+    """Two points and two parallel lines are sheets, and a circle is not."""
+    y = torch.eye(size)[:1]
+    manifold, t = manifold_of(tm.Constraint(lambda y: y[:, :curved].square().sum(-1) - 1), y)
+    assert bool(manifold.normal(t, -1.1 * y, y).isnan().all()) == (curved == 1)

@@ -10,13 +10,16 @@ from support import (
     Increments,
     assert_close,
     assert_mean,
-    both_ways,
     on_sphere,
     solve,
     unit_sphere,
 )
 
 import torchsde_manifold as tm
+
+eager_and_slowly_compiled = pytest.mark.parametrize(
+    "compiled", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["eager", "compiled"]
+)
 
 IDENTITY = torch.eye(3, dtype=torch.float64).flatten()
 
@@ -114,6 +117,7 @@ def test_stationary_law_on_a_power_surface():
     ],
     ids=["spheroid", "hyperboloid"],
 )
+@pytest.mark.slow
 def test_langevin_samples_the_boltzmann_law(surface, curve):
     exact = area_mean(curve, lambda r, z: z * z, lambda r, z: (-2 * z * z / 0.5).exp())
     sde = tm.Langevin(surface(), lambda y: 2 * y[:, 2] ** 2, temperature=0.5)
@@ -141,7 +145,7 @@ def test_redundant_constraints_fuse(name, routes):
     assert routes()[0] == "fused"
 
 
-@both_ways
+@eager_and_slowly_compiled
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_scale_of_a_constraint_changes_nothing(dtype, compiled):
     def circle(a, b):
@@ -155,7 +159,7 @@ def test_scale_of_a_constraint_changes_nothing(dtype, compiled):
         assert_close(solve(sphere, y0, compiled=compiled), expected[1], tol)
 
 
-@both_ways
+@eager_and_slowly_compiled
 @pytest.mark.parametrize("built_in", [False, True])
 @pytest.mark.parametrize(
     ("radius", "centre"), [(6.4e6, 0), (5e-9, 0), (0.1, 1000.0), (1.0, -1.0), (6.4e6, -6.4e6)]
@@ -178,7 +182,7 @@ def test_any_units_in_float32(radius, centre, built_in, compiled):
         )
 
 
-@both_ways
+@eager_and_slowly_compiled
 @pytest.mark.parametrize("sigma", [1e-2, 1e-5, 1e-8])
 def test_steps_from_the_origin_that_are_as_small_as_the_rounding_of_f(sigma, compiled):
     def circle(y):
@@ -189,7 +193,7 @@ def test_steps_from_the_origin_that_are_as_small_as_the_rounding_of_f(sigma, com
     assert_close(circle(ys.double()), 0, 2.0**-23)
 
 
-@both_ways
+@eager_and_slowly_compiled
 def test_small_manifold_beside_large_coordinates(compiled):
     sde = tm.Diffusion(
         tm.Constraint(lambda y: (y * y).sum(-1) - 1e-18).on([0, 1]), sigma=[1e-9, 1e-9, 1e9]
@@ -208,7 +212,7 @@ def test_exact_law_on_a_growing_sphere(method):
     )
 
 
-@both_ways
+@eager_and_slowly_compiled
 def test_moving_constraint_holds_at_each_output(compiled):
     moving = (
         tm.Constraint(lambda t, y: y[:, 2] - 0.5 * torch.sin(3 * t), time_dependent=True)
@@ -260,7 +264,7 @@ def test_complex_geometry_and_diffusion():
     assert_close(torch.view_as_real(solve(tm.Diffusion(sphere), unit)).flatten(2), flat)
 
 
-@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+@eager_and_slowly_compiled
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_float32_network_as_a_constraint(dtype, compiled):
     """The network's own rounding is far above the tolerance, for a float64 state above all."""

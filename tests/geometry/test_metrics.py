@@ -348,3 +348,43 @@ def test_a_path_fails_where_the_metric_stops_being_positive():
     sde = tm.ConstrainedSDE(SDE(lambda t, y: torch.ones_like(y), lambda t, y: 0 * y), plane)
     with pytest.raises(tm.ProjectionError, match="metric that is not positive"):
         solve(sde, torch.zeros(1, 2), [0, 2], 0.35, "cep")
+
+
+@pytest.mark.parametrize("metric", [[1.0, 3.0], [[2.0, 0.5], [0.5, 1.0]]], ids=str)
+def test_a_jump_to_another_sheet_is_noticed(metric):
+    sheets = tm.Quadric([[1.0, 0.0], [0.0, -1.0]]).with_metric(metric)
+    y = torch.tensor([[1.0, 0.0]])
+    manifold, t = manifold_of(sheets, y)
+    assert manifold.normal(t, -1.1 * y, y).isnan().all()
+    assert_close(sheets(manifold.normal(t, y + 0.1, y)), 0)
+
+
+@pytest.mark.parametrize("name", ["sphere", "one row", "bonds", "frames"])
+def test_very_unequal_weights_in_tiny_units_lose_no_path_in_float32(name):
+    make, shape = CONSTRAINTS[name]
+    weights = 1e-20 * torch.logspace(0, 3, shape[-1])
+    y0 = make().project(torch.randn(100, *shape)).float()
+    sde = tm.Diffusion(make().with_metric(weights), sigma=1e-10)
+    ys = solve(sde, y0, [0, 1e-4], 1e-5)
+    assert make()(ys).abs().max() < 1e-5
+    assert (ys[1] - ys[0]).std() > 1e-3
+
+
+def test_a_moving_constraint_carries_points_along_the_normals_of_the_metric():
+    plane = tm.Constraint(lambda t, y: y.sum(-1) - t, time_dependent=True).with_metric([1.0, 3.0])
+    for method in ("cmp", "cep", "tmp"):
+        ys = solve(tm.Diffusion(plane, sigma=0.0), torch.zeros(1, 2), [0, 1], 0.5, method)
+        assert_close(ys[-1], [0.75, 0.25])
+
+
+def test_a_failed_path_leaves_the_gradient_of_the_others_alone():
+    def gradient(starts):
+        pull = nn.Parameter(torch.tensor(1.0))
+        sde = tm.Langevin(tm.PositiveDefinite(1), lambda y: pull * y[:, 0] ** 2, 0.0)
+        ys = solve(sde, torch.tensor(starts)[:, None], [0, 0.2], 0.1, "cep", on_failure="nan")
+        return ys[-1, :, 0], torch.autograd.grad(ys[-1, 0, 0], pull)[0]
+
+    with pytest.warns(RuntimeWarning):
+        ends, slope = gradient([0.5, 9.0])
+    assert ends[1].isnan()
+    assert_close(slope, gradient([0.5])[1])

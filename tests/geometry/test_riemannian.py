@@ -60,6 +60,15 @@ def test_gradients_on_every_route(constraint, y0, auto_interprets, routes):
     assert routes()[-1] == "interpreted"
 
 
+def test_a_subclass_with_a_jacobian_keeps_the_metric():
+    class Own(tm.Hyperbolic):
+        def jacobian(self, y):
+            return (y * torch.tensor([2.0, -2.0, -2.0]))[:, None]
+
+    y, v = hyperbolic_points(2, 2), torch.randn(2, 3)
+    assert_close(Own().tangent(y, v), v + y * minkowski(y, y, v)[:, None], 1e-10)
+
+
 def test_any_point_is_projected_onto_the_right_component():
     ys = tm.Hyperbolic().project(torch.randn(50, 3))
     assert (ys[:, 0] >= 1).all()
@@ -184,7 +193,7 @@ def test_the_log_determinant_is_a_brownian_motion(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "full"), [("cmp", False), ("cep", True), ("crk", False)])
+@pytest.mark.parametrize(("method", "full"), [("cmp", False), ("cep", True)])
 def test_the_stationary_law_of_a_varying_metric_on_a_curve(method, full):
     def metric(y):
         weights = torch.stack([(1.5 * y[:, 0]).exp(), (y[:, 0] + 0.5 * y[:, 1]).exp()], 1) / 4

@@ -47,9 +47,20 @@ class Riemannian(BuiltIn):
         if layout.is_complex:
             name = type(self).__name__
             raise ValueError(f"{name} is a manifold of real states, but these are complex.")
-        level_set = ClosedForms(self, layout)
-        level_set.metric = _OwnMetric(self, ClosedForms(self, layout))
-        return level_set
+        return _OwnForms(self, layout)
+
+
+class _OwnForms(ClosedForms):
+    metric: Metric
+
+    def __init__(self, source: Riemannian, layout: Layout) -> None:
+        super().__init__(source, layout)
+        self.metric = _OwnMetric(source, self)
+
+    def linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
+        if plan.redundant or "jacobian" in self.overridden:  # Those forms would be Euclidean.
+            return self.linearize_in(t, y, plan, self.metric.at(y))
+        return super().linearize(t, y, plan)
 
 
 class _OwnMetric(Metric):

@@ -100,6 +100,8 @@ def _is_separated(
     step = gap * _reciprocal(smallest)
     # If a parabola has a root, twice Newton's step lies beyond it. Other shapes may need longer.
     stays = (height(middle - 2 * step) / gap > 0.04) & (height(middle - 8 * step) / gap > 1)
+    # Between normals that are exactly opposite the gradient vanishes, and no line leads out.
+    stays = stays | (dot(smallest, smallest) == 0)
     is_wide = gap * gap > _FLAT_CHORD**2 * dot(first, first) * dot(chord, chord)
     # Made from the state, since a tensor of its own would force a new trace at every solve.
     any_move = irregular(chord.isfinite().to(chord.dtype).cumsum(1))
@@ -111,7 +113,8 @@ def _is_separated(
 
 
 def _without(v: Tensor, direction: Tensor) -> Tensor:
-    return v - _reciprocal(direction) * dot(v, direction)
+    square = dot(direction, direction)
+    return v - direction * (dot(v, direction) / torch.where(square > 0, square, 1.0))
 
 
 def _reciprocal(v: Tensor) -> Tensor:

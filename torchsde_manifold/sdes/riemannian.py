@@ -85,7 +85,8 @@ class RiemannianTerms:
         y = y if t.dim() else probe_batch(lambda x: noise(x, x), y)
         y, dw = y + nudge(y, 0.03), irregular_like(y)
         before, after = noise(y, sigma * dw), sigma * noise(y, dw)
-        if ((before - after).abs() > 1e-5 * (before.abs() + after.abs())).any():
+        rounding = torch.finfo(y.dtype).eps ** 0.5 * after.abs().amax(1, keepdim=True)
+        if ((before - after).abs() > rounding).any():
             raise ValueError(
                 f"The noise strength has shape {tuple(shape)}, so it differs between coordinates "
                 "that the metric or the constraint mixes, which has no meaning in this metric. "
