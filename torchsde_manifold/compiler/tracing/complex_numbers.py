@@ -16,10 +16,11 @@ from ... import torch_internals as internals
 from ..graph.nodes import CannotFuseError
 from .arguments import flatten
 from .layout import contiguous_strides
+from .pointwise import Rule
 from .symbolic import Symbolic
 
 # Each takes the torch function and its arguments.
-COMPLEX_RULES: dict[str, Callable[..., Any]] = {}
+COMPLEX_RULES: dict[str, Rule] = {}
 
 # The complex tensor itself can answer these.
 _FORM = {
@@ -76,8 +77,8 @@ def in_real_parts(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     return target
 
 
-def _rule(*names: str) -> Callable[[Any], Any]:
-    def register(function: Any) -> Any:
+def _rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
         COMPLEX_RULES.update(dict.fromkeys(names, function))
         return function
 
@@ -94,7 +95,8 @@ def _joined(re: Any, im: Any) -> Any:
 
 def _tensor(pair: _Pair, given: Any) -> Tensor:
     """A new tensor, which shares no memory with what was `given`."""
-    re, im = parts = [0.0 if x is None else x for x in pair]
+    parts: list[Any] = [0.0 if x is None else x for x in pair]
+    re, im = parts
     if not all(isinstance(x, Symbolic) for x in parts) or (re.shape, re.dtype) != (
         im.shape,
         im.dtype,
@@ -209,9 +211,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "view_as_complex": lambda x: _joined(x[..., 0], x[..., 1]),
     "mH": lambda z: z.mT.conj(),
     "adjoint": lambda z: z.mT.conj(),
-    "normalize": lambda z, p=2, dim=1, eps=1e-12: _quotient(
-        z, _norm(None, z, p, dim, True).clamp_min(eps)
-    ),
+    "normalize": lambda z, p=2, dim=1, eps=1e-12: _quotient(z, z.norm(p, dim, True).clamp_min(eps)),
     "requires_grad": lambda z: z.re.requires_grad or z.im.requires_grad,
     "grad_fn": lambda z: z.re.grad_fn or z.im.grad_fn,
     "version": lambda z: z.re._version + z.im._version,

@@ -83,7 +83,7 @@ class Memory:
 
 def _key(func: Any, leaves: list[Any]) -> Hashable:
     names = (id(x) if isinstance(x, Tensor) else (type(x), x) for x in leaves)
-    return func, torch.is_grad_enabled(), *names
+    return func, torch.is_grad_enabled(), tuple(names)
 
 
 class Rehearsal(TorchFunctionMode):

@@ -19,7 +19,10 @@ _OPAQUE = (
     *(Tensor.data_ptr, Tensor.numpy, Tensor.tolist, vars(Tensor.__base__)["data"].__set__),
     *(Tensor.register_hook, Tensor.retain_grad, Tensor.backward, torch.autograd.backward),
 )
-_MAKE_COMPLEX = (torch.complex, torch.polar, torch.view_as_complex, Tensor.cfloat, Tensor.cdouble)
+_MAKE_COMPLEX = (
+    *(torch.complex, torch.polar, torch.view_as_complex),
+    *(getattr(Tensor, name) for name in ("cfloat", "cdouble")),
+)
 
 
 class Symbolic(Tensor):
