@@ -213,6 +213,30 @@ def test_gradients_reach_the_metric_on_every_route(kind, method, auto_interprets
         assert_close(torch.stack(slopes), (above - loss()) / 2e-6, 1e-8)
 
 
+@pytest.mark.parametrize("own", [False, True], ids=["ready", "own"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("network", "weights"), ("bonds", "weights"), ("frames", "weights"), ("blocks", "module")],
+)
+def test_gradients_reach_the_metric_of_many_bodies(name, kind, own):
+    make, shape = CONSTRAINTS[name]
+    metric = nn.Parameter(1 + torch.rand(shape)) if kind == "weights" else Learnt()
+    measured, y0 = make().with_metric(metric), make().project(torch.randn(2, *shape))
+    sde = tm.Langevin(measured, potential)
+    if own:
+        sde = tm.ConstrainedSDE(SDE(g=lambda t, y: 1 + y.sin() / 2, sde_type="ito"), measured)
+    (parameter,) = sde.parameters()
+    change = torch.randn_like(parameter)
+
+    def loss(shift=0.0):
+        parameter.data += shift * change
+        return observable(solve(sde, y0, [0, 0.004], 0.002, "cep")[-1]).sum()
+
+    slope = (torch.autograd.grad(loss(), parameter)[0] * change).sum()
+    with torch.no_grad():
+        assert_close(slope, (loss(1e-5) - loss(-2e-5)) / 2e-5, 1e-8)
+
+
 def test_a_changed_metric_is_not_served_by_an_old_kernel(auto_interprets):
     """The equation is the user's own, so only the projections see the metric."""
     y0 = on_sphere(2)

@@ -42,13 +42,13 @@ class Tape:
             with ExactNormLayers() if grad_mode else nullcontext(), uncompiled():
                 outputs = _call_with_normal_tensors(function, x)
         self._keep = tracked or (grad_mode and next(leaves_of(outputs, [x]), None) is not None)
-        self._x, self._y = x, outputs[0]
+        self._x, self._y, self._grad_mode = x, outputs[0], grad_mode
         self._transposed: tuple[Tensor, Tensor | None] | None = None
         self.outputs = outputs if self._keep else tuple(output.detach() for output in outputs)
 
     def vjp(self, seed: Tensor) -> Tensor | None:
         """seedᵀ·∂y/∂x, or None if y does not depend on x."""
-        return _gradient(self._y, self._x, seed, self._keep)
+        return _gradient(self._y, self._x, seed, self._keeps(seed))
 
     def jvp(self, direction: Tensor) -> Tensor | None:
         """∂y/∂x·direction, or None if y does not depend on x."""
@@ -59,7 +59,12 @@ class Tape:
                 seed = torch.zeros_like(self._y).requires_grad_()
                 self._transposed = seed, _gradient(self._y, self._x, seed, True)
         seed, pulled = self._transposed
-        return None if pulled is None else _gradient(pulled, seed, direction, self._keep)
+        if pulled is None:
+            return None
+        return _gradient(pulled, seed, direction, self._keeps(direction))
+
+    def _keeps(self, vector: Tensor) -> bool:
+        return self._keep or (self._grad_mode and vector.requires_grad)
 
 
 class _FunctionalTape:

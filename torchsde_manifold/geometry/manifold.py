@@ -174,7 +174,7 @@ class Manifold:
                 landed = self._land(t, y, origin, self._closed_form(t) or unchecked)
             else:
                 landed = newton_steps(self, t, y, self.iterations)
-            marks = self.metric and self.metric.outside(landed)
+            marks = None if self.metric is None else self.metric.outside(landed)
             return landed if marks is None else landed.masked_fill(marks, torch.nan)
 
     def _land(
@@ -219,9 +219,9 @@ class Manifold:
             raise ValueError(
                 f"`y0` is not on the manifold: {reason}. Use `constraint.project(y0)`."
             )
-        marks = self.metric and self.metric.outside(y)
-        if self.metric is not None and marks is not None and marks.any():
-            raise ValueError(f"`y0` holds {self.metric.limit}.")
+        metric = self.metric
+        if metric is not None and (marks := metric.outside(y)) is not None and marks.any():
+            raise ValueError(f"`y0` holds {metric.limit}.")
         here, tol = self.linearize(t, y), default_tolerance(y.dtype)
         with torch.no_grad():
             exact = (here.value.abs() <= here.sensitivity(tol * y.abs())).all(1, keepdim=True)

@@ -70,7 +70,7 @@ class Measured(LevelSet):
         return approach(y, self.metric.at(y))
 
     def blocks(self, plan: RowPlan, count: int) -> Blocks | None:
-        return (self.part if self._is_diagonal else super()).blocks(plan, count)
+        return self.part.blocks(plan, count) if self._is_diagonal else super().blocks(plan, count)
 
     def choose_component(self, y: Tensor) -> Tensor:
         return self.part.choose_component(y)

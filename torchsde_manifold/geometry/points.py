@@ -120,7 +120,7 @@ class Points:
         watches = is_ordinary(self.flat) and not is_transformed()
         project, seeds = self._projector(self.flat), self._seeds(probes)
         metric = self.level_set.metric
-        frame = metric and metric.at(self.flat)
+        frame = None if metric is None else metric.at(self.flat)
         tape, total = record(projected, self.flat), torch.zeros_like(self.flat[:, :1])
         for seed in seeds:
             # The normal part of a probe would add nothing to the mean, but add to the variance.

@@ -49,7 +49,8 @@ class Normals:
         here, metric = self._linearize(), self._manifold.metric
         normals = list(self.rows.unbind(1))
         duals = [here.solve(unit) for unit in self._units(self._value)]
-        if (frame := metric and metric.at(self._y)) is not None:
+        frame = None if metric is None else metric.at(self._y)
+        if frame is not None:
             normals, duals = [*map(frame.raised, normals)], [*map(frame.lowered, duals)]
         weights = [*map(matrix.transposed_times, duals)]
         moves = [here.tangent(matrix.times(weight)) for weight in weights]

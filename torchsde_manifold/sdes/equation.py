@@ -104,7 +104,8 @@ class Equation:
             corrected: Whether the steps use `Point.euler_coefficients` with the correction.
         """
         if self._differentiates(manifold, corrected):
-            inspect_diffusion(self.functions, t, y, manifold, abs(span) * self.direction)
+            length = span.abs() if isinstance(span, Tensor) else abs(span)
+            inspect_diffusion(self.functions, t, y, manifold, length * self.direction)
 
     def plan(self, t: Tensor, y: Tensor, manifold: Manifold, corrected: bool) -> None:
         """Adopt the manifold's metric, and look for a pattern in wide diagonal noise."""
