@@ -95,7 +95,8 @@ def normals(
     """Shape (steps, paths, channels), for int64 vectors of path and step numbers."""
     ops, words = TensorArithmetic(dtype), _words(keys, paths, steps, 0, -(-channels // 4))
     # Each kind of word lies in one piece of memory, where the functions are vectorised.
-    pairs = torch.stack(_box_muller(*ops.uniform(words).unflatten(0, (2, 2)).unbind(1), ops), 1)
+    first, second = ops.uniform(words).unflatten(0, (2, 2)).unbind(1)
+    pairs = torch.stack(_box_muller(first, second, ops), 1)
     return pairs.flatten(0, 1).movedim(0, -1).flatten(2)[:, :, :channels].contiguous()
 
 

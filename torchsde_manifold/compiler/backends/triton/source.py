@@ -242,6 +242,7 @@ class Source:
         for node in self._results:
             if node.args[0] is loop and node.kind != MATRIX:
                 self._line(f"v{node.index} = v{loop.payload.carries[node.payload]}")
+                self._defined.add(node)
 
     def _notes(self, loop: Node, count: str) -> Iterator[tuple[Node, str]]:
         """Each carry of a loop, with its address on the tape."""
