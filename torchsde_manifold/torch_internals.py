@@ -157,3 +157,18 @@ def compiling_up_to(variants: int) -> Iterator[None]:
 
     with dynamo.patch(cache_size_limit=variants), functorch.patch(donated_buffer=False):
         yield
+
+
+def mark_undonated(result: Tensor, inputs: Sequence[Any]) -> None:
+    """Let the graph of what was compiled under `compiling_up_to` be retained.
+
+    Its list of donated buffers is None, which torch's backward pass takes for a full one.
+    """
+    pending, seen = [result.grad_fn], {getattr(x, "grad_fn", None) for x in inputs}
+    while pending:
+        if (node := pending.pop()) not in seen and node is not None:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            notes: Any = getattr(getattr(node, "_forward_cls", None), "metadata", None)
+            if getattr(notes, "bw_donated_idxs", ()) is None:
+                notes.bw_donated_idxs = []

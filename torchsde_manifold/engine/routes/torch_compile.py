@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...compiler import CannotFuseError, CompilerError
 from ...geometry.manifold import Manifold
-from ...torch_internals import compiling_up_to
+from ...torch_internals import compiling_up_to, mark_undonated
 from ..job import Job
 from ..randomness import borrowed_generators
 from .costs import kind_of_constraint
@@ -62,6 +62,8 @@ def _compiled(function: Any, kind: Hashable) -> Callable[..., Tensor]:
 
     def call(*args: Any, **options: Any) -> Tensor:
         with compiling_up_to(_MOST_VARIANTS):
-            return compiled(*args, **options)
+            result = compiled(*args, **options)
+        mark_undonated(result, args)
+        return result
 
     return call

@@ -43,7 +43,7 @@ class SiteKernel(NativeKernel):
     def build_time(self) -> float:
         if self.is_built or toolchain.is_cached(self.source.text):
             return 0.0
-        return 0.3 + 4e-4 * self.source.statements
+        return 0.3 + 4e-4 * self.source.statements * (2 if self.source.few_paths else 1)
 
     def __call__(
         self, inputs: Sequence[Tensor], clock: Sequence[Tensor], parameters: Tensor
