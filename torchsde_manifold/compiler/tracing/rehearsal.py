@@ -4,7 +4,7 @@ Calls on real tensors alone run in torch, with their gradients. Those that invol
 handler, which may trace them or merely compare them with an earlier run.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from itertools import takewhile
 from typing import Any
@@ -47,7 +47,7 @@ class Memory:
     """
 
     def __init__(self) -> None:
-        self._results: dict[Hashable, tuple[Any, list[Any]]] = {}
+        self._results: dict[tuple[Any, ...], tuple[Any, list[Any]]] = {}
 
     def recall(self, func: Any, leaves: list[Any]) -> Any:
         return self._results.get(_key(func, leaves), (None,))[0]
@@ -81,7 +81,7 @@ class Memory:
         return row[(*entries[:axis], *rest)] if rest else row
 
 
-def _key(func: Any, leaves: list[Any]) -> Hashable:
+def _key(func: Any, leaves: list[Any]) -> tuple[Any, ...]:
     names = (id(x) if isinstance(x, Tensor) else (type(x), x) for x in leaves)
     return func, torch.is_grad_enabled(), tuple(names)
 
