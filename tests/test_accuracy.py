@@ -118,6 +118,7 @@ def test_weak_order_is_one_and_two_after_extrapolation(method):
     assert math.log2((2 * fine - coarse) / (2 * finest - fine)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_weak_order_of_the_tangential_midpoint_is_one():
     """Coupled differences measure the bias, with little sampling noise."""
     sde, y0, observe = tm.Diffusion(tm.Sphere()), torch.eye(5)[0], {"x": lambda t, y: y[:, 0]}
@@ -143,6 +144,7 @@ def test_order_without_noise(method, order):
 
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 @pytest.mark.parametrize("noise_type", NOISE_TYPES)
+@pytest.mark.slow
 def test_unconstrained_converges_to_stock_torchsde(noise_type, sde_type):
     sde = SDE(
         lambda t, y: t - y,

@@ -106,8 +106,16 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+FIRST_PAGES = ("README.md", "index.md", "porting.md", "methods.md")
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in FIRST_PAGES else pytest.mark.slow)
+        for page in PAGES
+        if python_blocks(page)
+    ],
 )
 def test_python_blocks_run(page):
     namespace = {}
