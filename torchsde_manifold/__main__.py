@@ -16,7 +16,7 @@ import torch
 import torchsde
 from torch import Tensor, nn
 
-from .compiler.backends import backend_for
+from .compiler import backend_for
 from .ensemble.simulate import simulate
 from .geometry.surfaces import Catenoid, Sphere
 from .sdes.ready import Diffusion

@@ -3,7 +3,7 @@
 The rest of the package uses only the names below.
 """
 
-from .backends import CompilerError, Kernel
+from .backends import CompilerError, Kernel, backend_for
 from .draws import Counters, Draws, draw
 from .forms import LOOPED, UNROLLED, Form
 from .graph.nodes import CannotFuseError
@@ -30,6 +30,7 @@ __all__ = [
     "Scan",
     "Sketch",
     "State",
+    "backend_for",
     "draw",
     "iterate",
     "spreads_nan_gradients",
