@@ -51,6 +51,7 @@ def test_paths_that_would_change_sheets_fail_on_every_route(method):
 @pytest.mark.filterwarnings("ignore:.*diverged")
 @pytest.mark.parametrize("method", ["cep", "cmp"])
 @pytest.mark.parametrize("name", ["spheroid", "hyperboloid", "quartic"])
+@pytest.mark.slow
 def test_sharp_rims_are_not_taken_for_gaps(name, method):
     """The built-in is known to be connected, so it is not checked. The plain function is."""
     problem = tm.problems.ALL[name]()

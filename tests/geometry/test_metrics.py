@@ -218,6 +218,7 @@ def test_gradients_reach_the_metric_on_every_route(kind, method, auto_interprets
     ("name", "kind"),
     [("network", "weights"), ("bonds", "weights"), ("frames", "weights"), ("blocks", "module")],
 )
+@pytest.mark.slow
 def test_gradients_reach_the_metric_of_many_bodies(name, kind, own):
     make, shape = CONSTRAINTS[name]
     metric = nn.Parameter(1 + torch.rand(shape)) if kind == "weights" else Learnt()
@@ -266,6 +267,7 @@ MANY = {
 
 
 @pytest.mark.parametrize("name", MANY)
+@pytest.mark.slow
 def test_work_is_linear_in_the_number_of_bodies(name):
     def work(count):
         constraint, y0 = MANY[name](count), torch.eye(3)[0].repeat(1, count, 1)
@@ -384,6 +386,7 @@ def test_a_jump_to_another_sheet_is_noticed(metric):
 
 
 @pytest.mark.parametrize("name", ["sphere", "one row", "bonds", "frames"])
+@pytest.mark.slow
 def test_very_unequal_weights_in_tiny_units_lose_no_path_in_float32(name):
     make, shape = CONSTRAINTS[name]
     weights = 1e-20 * torch.logspace(0, 3, shape[-1])

@@ -19,6 +19,7 @@ def hyperbolic_points(*shape):
     return torch.cat([(1 + rest.square().sum(-1, True)).sqrt(), rest], -1)
 
 
+@pytest.mark.slow
 def test_hyperbolic_space_has_its_generator_alone_in_copies_and_when_cut():
     space, y = tm.Hyperbolic(), hyperbolic_points(1, 3)
     assert_generates_langevin(space, space, minkowski, y)
@@ -47,6 +48,7 @@ def test_positive_definite_matrices_have_their_generator(shape):
     ("constraint", "y0"),
     [(tm.Hyperbolic(), [1.25, 0.75, 0.0]), (tm.PositiveDefinite(2), [2.0, 0.5, 0.5, 1.0])],
 )
+@pytest.mark.slow
 def test_gradients_on_every_route(constraint, y0, auto_interprets, routes):
     sde, y0 = tm.Langevin(constraint, potential), torch.tensor([y0] * 2, requires_grad=True)
     change = torch.randn_like(y0)
