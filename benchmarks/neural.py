@@ -144,6 +144,8 @@ def neural_diffrax(device: str) -> None:
     heading("A training step beside Diffrax's Euler and midpoint rules, float32", *columns)
     for case in CASES:
         model, y0 = set_up(case, device)
+        if isinstance(model, Coupled) and model.size > 32:  # Both take long to compile.
+            continue
         step = partial(training_step, model, y0, case.steps)
         contestants = {
             "stock": step("euler"),

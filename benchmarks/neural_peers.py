@@ -50,14 +50,16 @@ def diffrax_training(
             )
 
         shape, times = jax.ShapeDtypeStruct(y.shape, y.dtype), jnp.arange(steps + 1, dtype=y.dtype)
-        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath(shape, key))
+        # Drawn ahead: Diffrax's quick Brownian path has no reverse mode, and its tree is slow.
+        walk = (dt**0.5 * jax.random.normal(key, (steps + 1, len(y)), y.dtype)).cumsum(0)
+        noise = diffrax.ControlTerm(diffusion, diffrax.LinearInterpolation(times * dt, walk))
         states = diffrax.diffeqsolve(
             diffrax.MultiTerm(diffrax.ODETerm(drift), noise),
             diffrax.Euler() if euler else diffrax.Midpoint(),
             *(times[0], times[-1] * dt, times[1] * dt),
             jnp.pad(y, (0, 1)),
             saveat=diffrax.SaveAt(t0=True, steps=True),
-            adjoint=diffrax.DirectAdjoint(),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=steps),
             max_steps=steps,
         ).ys
         return states[:, 0].mean() + states[-1, -1] / steps
