@@ -102,7 +102,7 @@ class Dependence:
         return inner * slopes[0] * slopes[-1]
 
     def _layers(self) -> list[_Layer]:
-        layers, layer = [], self._last
+        layers, layer = list[_Layer](), self._last
         while layer is not None:
             layers, layer = [layer, *layers], layer.previous
         return layers
@@ -125,7 +125,7 @@ class Dependence:
             custom = isinstance(node, BackwardCFunction)
             self.is_batchable &= not custom
             return _UNKNOWN if custom else None
-        kind = _kind(type(node))
+        kind = _kind(node.__class__)
         self.is_batchable &= kind is not None
         if kind == "product" and inputs[-1] is None and (len(inputs) == 2 or inputs[0] is None):
             return self._product(node, edges[-2], inputs[-2])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -37,7 +38,7 @@ class RecordedDiffusion:
 
         self._tape = record(evaluate, y)
         values, self.drift = self._tape.outputs
-        self.matrix: Matrix = self.matrix.with_values(values)
+        self.matrix = self.matrix.with_values(values)
         self._is_traced = type(y) is not Tensor
 
     @property
@@ -55,7 +56,7 @@ class RecordedDiffusion:
 
     @property
     def _depth(self) -> int | None:
-        return self._dependence and self._dependence.depth
+        return None if self._dependence is None else self._dependence.depth
 
     def along(self, directions: Sequence[Tensor]) -> Iterator[Matrix]:
         """DB[v] for each direction v."""
@@ -110,7 +111,7 @@ class RecordedDiffusion:
             results = None
             if batchable and len(seeds) >= _FEWEST_BATCHED:
                 try:
-                    results = torch.vmap(derive)(torch.stack(seeds)).unbind()
+                    results = cast(Tensor, torch.vmap(derive)(torch.stack(seeds))).unbind()
                 except RuntimeError:  # From a hook or a checkpoint that `vmap` cannot run.
                     batchable = False
             yield from results or map(derive, seeds)  # type: ignore[misc]
