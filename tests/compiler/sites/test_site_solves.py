@@ -92,7 +92,8 @@ def test_every_method(method, engine, routes):
 
 
 @cpu_kernels
-@pytest.mark.parametrize("batch", [2, pytest.param(9, marks=slow)])
+@slow
+@pytest.mark.parametrize("batch", [2, 9])
 def test_single_precision(batch, routes):
     assert_same_paths(ring(), spins(batch).float(), routes, 2e-5, method="cep")
 
