@@ -3,8 +3,9 @@ import math
 import numpy as np
 import pytest
 import torch
+import torchsde
 from scipy import stats
-from support import assert_close, solve
+from support import SDE, assert_close, both_ways, solve
 
 import torchsde_manifold as tm
 from torchsde_manifold.compiler import Counters, Draws, draw, philox
@@ -129,3 +130,16 @@ def test_paths_may_be_picked_by_number(fast):
     rows = torch.tensor([7, 2, 30])
     picked = draws(3, 3, 4, fast=fast, first_path=5, rows=rows)
     assert_close(picked, draws(3, 40, 4)[:, rows + 5], 1e-14)
+
+
+@both_ways
+def test_a_long_path_of_a_given_entropy_is_that_of_a_stock_method(compiled):
+    """A `BrownianInterval` divides its span after 100 queries, so their number decides the path."""
+
+    def run(sde, **method):
+        bm = torchsde.BrownianInterval(0.0, 1.0, size=(2, 1), entropy=1, device=y0.device)
+        return torchsde.sdeint(sde, y0, [0, 0.875, 1], dt=1 / 128, bm=bm, **method)
+
+    y0 = torch.zeros(2, 1)
+    ours = run(tm.Diffusion(tm.Unconstrained()), options={"compile": compiled})
+    assert_close(ours, run(SDE(sde_type="ito"), method="euler"), 1e-12)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..torch_internals import leaves_of
 from .inputs.grid import Grid
-from .noise import GivenNoise, Noise
+from .noise import Noise
 from .randomness import draws_undone
 from .step.bound import Clock
 from .step.system import System
@@ -70,12 +70,8 @@ class Job:
         return t, t, t, one, one
 
     def needs_gradient(self) -> bool:
-        """Whether a gradient is known to flow, before any trace."""
-        if not torch.is_grad_enabled():
-            return False
-        if self.state.requires_grad or self.system.learns:
-            return True
-        if not isinstance(self.noise, GivenNoise):
-            return False
-        start, _, end, *_ = self.grid.clock(0, 1)[0]
-        return self.noise.bm(start, end).requires_grad
+        """Whether a gradient is known to flow, before any trace.
+
+        A given `bm` is not asked, since one more query would change its path on some routes only.
+        """
+        return torch.is_grad_enabled() and (self.state.requires_grad or self.system.learns)
