@@ -172,3 +172,25 @@ def test_a_checkpoint_may_repeat_a_solve_whose_checks_are_skipped(method):
     expected = slope(lambda function, *args: function(*args))
     for _ in range(3):
         assert_close(slope(partial(checkpoint, use_reentrant=False))[0], expected[0])
+
+
+@pytest.mark.parametrize("change", ["context", "gain", "calls"])
+def test_a_change_behind_a_zero_weight_is_refused_if_it_matters(change):
+    sde = SDE(
+        lambda t, y: sde.weight * sde.gain * sde.context,
+        weight=torch.nn.Parameter(torch.zeros(())),
+        context=torch.ones(2, 1),
+        gain=1.0,
+        calls=7,
+        constraint=tm.Unconstrained(),
+    )
+    y = torchsde.sdeint_adjoint(sde, torch.ones(2, 1), [0, 0.2], dt=0.1)[-1].mean()
+    if change == "context":
+        sde.context[0] = 5
+    else:
+        setattr(sde, change, 5)
+    if change == "calls":
+        assert torch.autograd.grad(y, sde.weight)[0].item() == pytest.approx(0.2)
+    else:
+        with pytest.raises(RuntimeError, match="could not reproduce"):
+            y.backward()

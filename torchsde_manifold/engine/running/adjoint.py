@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...geometry.calculus import irregular_like
 from ..inputs.preparation import solver_modes
 from ..job import Job
 from ..randomness import RandomState, borrowed_generators, draws_undone
@@ -27,6 +28,11 @@ _ROUTES_DIFFER = 1000
 _CANNOT_REPLAY = (
     "sdeint_adjoint could not reproduce the forward pass, so its gradient would be wrong. "
 )
+_WAS_CHANGED = (
+    f"{_CANNOT_REPLAY}Before `backward`, change no tensor of the SDE in place, and no other "
+    "attribute or variable that it reads. Draw random numbers only from torch's default "
+    "generators, in one thread, and use a `bm` that repeats its increments."
+)
 
 Start = Callable[[Tensor], Tensor]
 
@@ -35,7 +41,10 @@ def solve_with_checkpoints(
     job: Job, y0: Tensor, start: Start, parameters: Sequence[Tensor]
 ) -> Tensor:
     """As `solve`, where `job.state` is `start(y0)`, with gradients for `y0` and `parameters`."""
-    return _Checkpointed.apply(_Record(job, start, parameters), y0, *parameters)
+    record = _Record(job, start, parameters)
+    outputs = _Checkpointed.apply(record, y0, *parameters)
+    record.note_equation()
+    return outputs
 
 
 class _Checkpointed(torch.autograd.Function):
@@ -59,7 +68,6 @@ class _Record:
         steps = job.grid.steps
         length = max(_SHORTEST_SEGMENT, round(math.sqrt(steps / _GRAPH_TO_STATE)))
         self._segments = [*pairwise([*range(0, steps, length), steps])]
-        self._used = self._reached() if steps and parameters else []
 
     def forward(self) -> Tensor:
         job, state = self._job, self._job.state
@@ -73,12 +81,19 @@ class _Record:
             self._checkpoints[index + 1] = state
             self._randomness.append(RandomState(state.device))
         report(integrator, state)
-        self._route, self._snapshot = integrator.route_name, Snapshot(job.system.equation.sde)
+        self._route = integrator.route_name
         return outputs
+
+    def note_equation(self) -> None:
+        """Keep the equation as the forward pass has left it."""
+        self._slopes = self._slopes_now() if self._segments and self._parameters else []
+        self._snapshot = Snapshot(self._job.system.equation.sde)
 
     def backward(self, y0: Tensor, cotangents: Tensor) -> Sequence[Tensor | None]:
         higher_order = torch.is_grad_enabled()
         with solver_modes(y0.device), torch.enable_grad(), self._snapshot.in_place():
+            if self._slopes and self._snapshot.is_stale() and self._slopes_differ():
+                raise RuntimeError(_WAS_CHANGED)
             still = self._randomness[0].equals(self._randomness[-1])
             # The generators may have moved for another thread, or for code that draws only later.
             for redraw in [False] if still else [True] if self._draws() else [False, True]:
@@ -89,13 +104,9 @@ class _Record:
                 if gradients is not None:
                     break
             else:
-                raise RuntimeError(
-                    f"{_CANNOT_REPLAY}Before `backward`, change no tensor of the SDE in place, "
-                    "and no other attribute or variable that it reads. Draw random numbers only "
-                    "from torch's default generators, in one thread, and use a `bm` that repeats "
-                    "its increments."
-                )
-        if any(used and x is None for used, x in zip(self._used, gradients[1:], strict=False)):
+                raise RuntimeError(_WAS_CHANGED)
+        pairs = zip(self._slopes, gradients[1:], strict=False)
+        if any(slope is not None and x is None for slope, x in pairs):
             raise RuntimeError(
                 f"{_CANNOT_REPLAY}One of `adjoint_params` was replaced by another tensor before "
                 "`backward`, as `functional_call` does. Register its module on the SDE."
@@ -161,10 +172,21 @@ class _Record:
             differing |= (now - then).abs().amax(1) > slack * allowed
         return differing
 
-    def _reached(self) -> list[bool]:
-        """For each parameter, whether the equation's gradient reaches it at the start."""
-        pairs = [(x, torch.zeros_like(x)) for x in self._job.probe()[1]]
-        return [x is not None for x in pull_back(pairs, self._parameters)]
+    def _slopes_now(self) -> Sequence[Tensor | None]:
+        """The gradient of a fixed mixture of the equation's terms at the start, by parameter."""
+        pairs = [(x, irregular_like(x)) for x in self._job.probe()[1] if x.requires_grad]
+        return pull_back(pairs, self._parameters)
+
+    def _slopes_differ(self) -> bool:
+        """Behind a layer of zeros, a change moves no path, but it does change the gradient."""
+        if self._draws():
+            return False
+        for then, now in zip(self._slopes, self._slopes_now(), strict=True):
+            if then is not None and now is not None:
+                then, now = then.to_dense(), now.to_dense()
+                if (now - then).norm() > torch.finfo(then.dtype).eps ** 0.5 * then.norm():
+                    return True
+        return False
 
     def _draws(self) -> bool:
         """Whether the user's code is seen to draw, at the start or at the end."""

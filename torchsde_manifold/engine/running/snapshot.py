@@ -46,13 +46,25 @@ class Snapshot:
     """
 
     def __init__(self, sde: Any) -> None:
-        self._entries: list[tuple[Any, str, Any]] = [
+        held: list[tuple[Any, str, Any]] = [
             (table, name, value)
             for module in modules_of(sde, through_closures=True)
             for table in (module._parameters, module._buffers, vars(module))
             for name, value in table.items()
-            if isinstance(value, Tensor) or name == "training"
         ]
+        self._entries = [x for x in held if isinstance(x[2], Tensor) or x[1] == "training"]
+        self._numbers = [x for x in held if isinstance(x[2], int | float) and x[1] != "training"]
+        self._versions = self._versions_now()
+
+    def is_stale(self) -> bool:
+        """Whether something has changed that `in_place` does not put back."""
+        return self._versions != self._versions_now() or any(
+            table.get(name) is not then for table, name, then in self._numbers
+        )
+
+    def _versions_now(self) -> list[int]:
+        tensors = (x for *_, x in self._entries if isinstance(x, Tensor))
+        return [x._version for x in tensors if not x.is_inference()]
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
