@@ -4,6 +4,7 @@ import argparse
 
 import bodies
 import devices
+import metrics
 import neural
 import scaling
 import schemes
@@ -35,6 +36,7 @@ SECTIONS = {
         bodies.chains,
         bodies.complex_states,
         bodies.growth,
+        metrics.metrics,
         devices.gpu_kernels,
     )
 }

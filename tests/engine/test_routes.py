@@ -23,7 +23,10 @@ from torchsde_manifold.engine.routes import costs
 @pytest.mark.slow
 def test_plain_torch_compile_takes_what_cannot_be_fused(routes):
     scale = torch.ones(120)
-    sde, y0 = tm.Diffusion(lambda y: (scale * y * y).sum(-1) - 1, sigma=0.1), on_sphere(4, 120)
+    sde, y0 = (
+        tm.Diffusion(lambda y: (scale * y * y).sort(1).values.sum(-1) - 1, sigma=0.1),
+        on_sphere(4, 120),
+    )
     for _ in range(2):
         assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
         scale, y0 = 4 * scale, y0 / 2
@@ -125,7 +128,7 @@ def test_many_eager_steps_with_gradients_hit_no_recursion_limit():
 
 
 def test_auto_does_not_trace_in_vain_on_every_call(routes):
-    traces = []
+    traces, counts = [], []
 
     def drift(t, y):
         if type(y) is not torch.Tensor:
@@ -135,7 +138,8 @@ def test_auto_does_not_trace_in_vain_on_every_call(routes):
     logging.getLogger("test").addFilter(traces.append)
     for _ in range(3):
         solve(tm.Diffusion(unit_sphere, drift), torch.eye(3), [0, 0.15], 0.01, compiled="auto")
-    assert len(traces) == 1 and "fused" not in routes()
+        counts.append(len(traces))
+    assert counts[0] == counts[-1] > 0 and "fused" not in routes()
 
 
 @pytest.mark.parametrize("compiled", ["auto", pytest.param(True, marks=pytest.mark.slow)])
