@@ -101,3 +101,18 @@ def through_real_view(z):
 def test_what_the_parts_cannot_repeat_is_refused(function):
     with pytest.raises(CannotFuseError, match="complex"):
         Fused(lambda y: [function(torch.complex(y, y)).imag], [torch.randn(20, 3)])
+
+
+@pytest.mark.parametrize("use", ["product", "matrix", "keyword", "made before"])
+def test_the_imaginary_part_of_a_conjugate_gets_its_gradient(use, auto_interprets, whole_steps):
+    weights = torch.randn(2, 2, dtype=torch.complex128, requires_grad=True)
+    before = weights[0].conj().imag
+    drift = {
+        "product": lambda t, y: y * weights[0].conj().imag,
+        "matrix": lambda t, y: y @ weights.mH.imag,
+        "keyword": lambda t, y: torch.mul(y, other=weights[0].conj().imag),
+        "made before": lambda t, y: y * before,
+    }[use]
+    sde = tm.Diffusion(tm.Unconstrained(), drift)
+    assert_as_eager(sde, torch.randn(3, 2), [weights], "auto")
+    assert whole_steps() == 1

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import torch_internals as internals
-from .arguments import flatten
+from .arguments import flatten, rebuild
 from .layout import Shape, Storage
 from .linear_algebra import determinant
 from .moments import Moment
@@ -56,6 +56,11 @@ class Symbolic(Tensor):
                 is_complex = is_complex or _is_complex(x)
             if func in _OPAQUE:
                 tracer.refuse(f"it calls `{func.__name__}` on the state")
+            if any(map(_is_negated, leaves)):
+                # Torch would copy it below autograd, and the tracer would get no history.
+                call = args, kwargs or {}
+                plain = (x.resolve_neg() if _is_negated(x) else x for x in flatten(call, []))
+                args, kwargs = rebuild(call, plain)
             if not (is_complex or func in _DETERMINANTS):
                 return func(*args, **(kwargs or {}))
         return tracer.in_real_parts(func, args, kwargs or {}) if is_complex else determinant(*args)
@@ -74,3 +79,8 @@ class Symbolic(Tensor):
 def _is_complex(leaf: Any) -> bool:
     dtype = leaf.dtype if isinstance(leaf, Tensor) else leaf
     return dtype.is_complex if isinstance(dtype, torch.dtype) else isinstance(leaf, complex)
+
+
+def _is_negated(leaf: Any) -> bool:
+    """Whether it is a view that is negated only when it is read, such as `z.conj().imag`."""
+    return isinstance(leaf, Tensor) and leaf.is_neg()
