@@ -10,6 +10,8 @@ from torch.profiler import profile
 import torchsde_manifold as tm
 from torchsde_manifold.geometry.manifold import build_manifold
 from torchsde_manifold.sdes.equation import Equation
+from torchsde_manifold.sdes.kl import kl_rate
+from torchsde_manifold.sdes.matrices import Dense
 
 CONSTRAINTS = {
     "spheres": tm.Sphere,
@@ -23,14 +25,26 @@ DIFFUSIONS = {
     "neighbours": lambda t, y: (y * y.roll(1, 1)).cos(),
     "with zeros": lambda t, y: y.relu(),
 }
+COMPLEX_CONSTRAINTS = {
+    "rotors": lambda: tm.Constraint(lambda z: z.abs() ** 2 - 1),
+    "real parts": lambda: tm.Constraint(lambda z: z.real[:, ::2] * z.real[:, 1::2] - 1),
+    "norm": lambda: tm.Constraint(lambda z: (z.abs() ** 2).sum(1) - 1),
+}
+COMPLEX_DIFFUSIONS = {
+    "turning": lambda t, z: 1j * z,
+    "radial": lambda t, z: z * z.abs(),
+    "complex neighbours": lambda t, z: z.conj() * z.roll(1, 1) + 1,
+    "silent sites": lambda t, z: (1 + 1j * z) * (torch.arange(z.shape[1]) % 3),
+}
 
 
 def results(name, noise, sde_type, y, short_cuts):
-    t, g = y.new_zeros(()), DIFFUSIONS[noise]
+    t, g = y.new_zeros(()), (DIFFUSIONS | COMPLEX_DIFFUSIONS)[noise]
     sde = SDE(lambda t, y: y.cos(), g, "diagonal", sde_type, h=lambda t, y: y.flip(-1))
     equation = Equation(sde, None, t, y, None)
     flat = equation.layout.flatten(y)
-    manifold = build_manifold(CONSTRAINTS[name](), equation.layout, flat, t, 1.0, None, None)
+    constraint = (CONSTRAINTS | COMPLEX_CONSTRAINTS)[name]()
+    manifold = build_manifold(constraint, equation.layout, flat, t, 1.0, None, None)
     if short_cuts:
         equation.plan(t, flat, manifold, True)
     else:
@@ -39,9 +53,22 @@ def results(name, noise, sde_type, y, short_cuts):
     def evaluate():
         point, dw = equation.at(t, flat, manifold), torch.ones_like(flat)[:, : equation.channels]
         euler = manifold.projector(t, flat)(point.euler_coefficients(dw, True)[0])
-        return euler, point.coefficients(dw)[0], point.kl_rate()
+        if y.is_complex() and not short_cuts:
+            drift, matrix = equation.evaluate(t, flat)
+            gap = drift - equation.functions.prior_drift(t, flat)
+            normals = manifold.level_set.jacobian(t, flat)[1]
+            rate = kl_rate(gap, Dense(torch.stack(matrix.columns(), 2)), normals)
+        else:
+            rate = point.kl_rate()
+        return euler, point.coefficients(dw)[0], rate
 
     return evaluate
+
+
+def operators(evaluate):
+    with profile() as recorded:
+        evaluate()
+    return sum(event.cpu_parent is None for event in recorded.events())
 
 
 def frames(count):
@@ -71,12 +98,25 @@ def test_a_pattern_serves_complex_noise():
     assert_close(equation.coefficients(t, y, dw)[0], expected)
 
 
-@pytest.mark.parametrize("noise", ["elementwise", "within a body"])
+@pytest.mark.parametrize("noise", ["turning", "radial", "complex neighbours", "silent sites"])
+@pytest.mark.parametrize("name", ["rotors", "real parts", "norm"])
+def test_complex_diagonal_noise_equals_its_matrix(name, noise):
+    z = torch.randn(2, 12, dtype=torch.complex128, requires_grad=True)
+    short, dense = (results(name, noise, "ito", z, x)() for x in (True, False))
+    for pair in zip(short, dense, strict=True):
+        assert_close(pair[0], pair[1].detach(), 1e-11, 1e-9)
+        gradients = (torch.autograd.grad(x.sum(), z, retain_graph=True)[0] for x in pair)
+        assert_close(*map(torch.view_as_real, gradients), 1e-7, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["rotors", "norm"])
+def test_more_complex_sites_take_no_more_operators(name):
+    z = torch.randn(2, 40, dtype=torch.complex128)
+    few, many = (operators(results(name, "turning", "ito", x, True)) for x in (z[:, :12], z))
+    assert many <= few
+
+
+@pytest.mark.parametrize("noise", ["elementwise", "within a body", "neighbours"])
 def test_more_bodies_take_no_more_operators(noise):
-    counts = []
-    for count in (4, 40):
-        evaluate = results("frames", noise, "ito", frames(count), True)
-        with profile() as recorded:
-            evaluate()
-        counts.append(sum(event.cpu_parent is None for event in recorded.events()))
-    assert counts[1] <= counts[0]
+    few, many = (operators(results("frames", noise, "ito", frames(n), True)) for n in (4, 40))
+    assert many <= few

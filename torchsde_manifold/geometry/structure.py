@@ -37,6 +37,8 @@ class Blocks(Tables):
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         super().__init__()
         self.passes = rows.shape[1]
+        # Whether each block has both parts of its numbers, if the state is complex.
+        self.keeps_pairs = np.array_equal(np.sort(columns ^ 1), np.sort(columns))
         self.rows, self.columns = _Arrangement(rows, rows.size), _Arrangement(columns, size)
         self.hold(colours=np.argsort(rows, axis=None) % self.passes)
 

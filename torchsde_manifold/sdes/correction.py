@@ -59,7 +59,8 @@ class Normals:
         if metric is not None and metric.varies:
             terms += self._tilts(metric, moves)
         if recorded is not None:
-            changes = recorded.along(normals)
+            along = recorded.along if self.blocks is None else recorded.along_within_blocks
+            changes = along(normals)
             terms += [change.times(c) for change, c in zip(changes, weights, strict=True)]
         return total(terms) if terms else torch.zeros_like(moves[0])
 

@@ -51,8 +51,13 @@ class RecordedDiffusion:
         return self.is_constant or self._depth is not None
 
     @property
-    def is_within_blocks(self) -> bool:
-        return self._depth == 0 or (self._sparsity is not None and self._sparsity.is_within_blocks)
+    def separates_blocks(self) -> bool:
+        """Whether `along_within_blocks` applies."""
+        return self._depth == 0 or self._block_groups is not None
+
+    @property
+    def _block_groups(self) -> Tensor | None:
+        return None if self._sparsity is None else self._sparsity.block_groups
 
     @property
     def _depth(self) -> int | None:
@@ -65,6 +70,17 @@ class RecordedDiffusion:
         else:
             changes = self._passes(self._tape.jvp, directions.__getitem__, len(directions))
         return map(self.matrix.with_values, changes)
+
+    def along_within_blocks(self, directions: Sequence[Tensor]) -> Iterator[Matrix]:
+        """DB[v] for diagonal noise, where each block of the constraint sees its own part of v."""
+        groups = self._block_groups
+        if groups is None or len(groups) == 1:
+            yield from self.along(directions)
+            return
+        masks = groups.expand(len(self.drift), -1, -1).unbind(1)
+        changes = self.along([v * mask for v in directions for mask in masks])
+        for _ in directions:
+            yield self.matrix.with_values(total([next(changes).values * mask for mask in masks]))
 
     def along_columns(self, directions: Sequence[Tensor]) -> Tensor:
         """Σₖ Dbₖ[vₖ]."""

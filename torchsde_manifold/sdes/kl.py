@@ -5,21 +5,26 @@ against its own size. So nearly parallel constraints and very different noise st
 digits. Everything is plain arithmetic, which a kernel can repeat.
 """
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
 from ..geometry.linearization import row_scales
 from ..geometry.structure import Blocks
-from .matrices import Diagonal, Matrix
+from .matrices import ComplexDiagonal, Diagonal, Matrix
 
 # A remainder this many roundings small, against what it was computed from, is taken for zero.
 _ROUNDINGS = 64
+
+Rows = TypeVar("Rows", Tensor, Tensor | None)
 
 
 def kl_rate(gap: Tensor, matrix: Matrix, normals: Tensor | None) -> Tensor:
     """Of shape (batch,). `normals` has rows (batch, p, n), each independent of the rest or zero."""
     if not matrix.channels:
         return gap.new_zeros(len(gap))
+    gap, matrix, normals = _turned_to_real(gap, matrix, normals)
     if isinstance(matrix, Diagonal):
         control = _diagonal_control(gap[:, None], matrix.values[:, None], normals)
     else:
@@ -27,15 +32,35 @@ def kl_rate(gap: Tensor, matrix: Matrix, normals: Tensor | None) -> Tensor:
     return (control * control).sum((1, 2)) / 2
 
 
-def kl_rate_in_blocks(gap: Tensor, g: Tensor, normals: Tensor, blocks: Blocks) -> Tensor:
-    """For diagonal noise g. Each row of `normals` holds one normal of every block."""
-    split = blocks.columns.split
+def kl_rate_in_blocks(gap: Tensor, matrix: Matrix, normals: Tensor, blocks: Blocks) -> Tensor:
+    """For diagonal noise. Each row of `normals` holds one normal of every block."""
+    gap, matrix, normals = _turned_to_real(gap, matrix, normals)
+    split, g = blocks.columns.split, matrix.values
     rows = torch.stack([split(row) for row in normals.unbind(1)], 2)
     parts = _diagonal_control(split(gap)[:, :, None], split(g)[:, :, None], rows)
     rate = (parts * parts).sum((1, 2, 3)) / 2
     if parts.shape[1:].numel() == gap.shape[1]:
         return rate
     return rate + kl_rate(gap - blocks.columns.join(split(gap)), Diagonal(g), None)
+
+
+def _turned_to_real(gap: Tensor, matrix: Matrix, normals: Rows) -> tuple[Tensor, Matrix, Rows]:
+    """Turn each complex plane so that its noise is real. The imaginary axis is then silent."""
+    if not isinstance(matrix, ComplexDiagonal):
+        return gap, matrix, normals
+    real, imag = matrix.values.unflatten(1, (-1, 2)).unbind(2)
+    scale = torch.maximum(real.abs(), imag.abs()).detach()
+    divisor = scale.masked_fill(scale == 0, 1)
+    real, imag = (real / divisor).masked_fill(scale == 0, 1), imag / divisor
+    length = (real * real + imag * imag).sqrt()
+    cos, sin = (real / length)[:, None], (imag / length)[:, None]
+
+    def turned(rows: Tensor) -> Tensor:
+        x, y = rows.unflatten(2, (-1, 2)).unbind(3)
+        return torch.stack([cos * x + sin * y, cos * y - sin * x], 3).flatten(2)
+
+    g = torch.stack([scale * length, torch.zeros_like(length)], 2).flatten(1)
+    return turned(gap[:, None])[:, 0], Diagonal(g), normals if normals is None else turned(normals)
 
 
 def _diagonal_control(gap: Tensor, g: Tensor, normals: Tensor | None) -> Tensor:

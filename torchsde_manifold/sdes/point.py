@@ -9,7 +9,7 @@ from ..geometry.structure import Blocks
 from .correction import Normals, suits_rows, turning
 from .derivatives import RecordedDiffusion
 from .kl import kl_rate, kl_rate_in_blocks
-from .matrices import Diagonal, Matrix
+from .matrices import ComplexDiagonal, Diagonal, Matrix
 
 if TYPE_CHECKING:
     from .equation import Equation
@@ -69,10 +69,14 @@ class Point:
             normals = Normals(self._manifold, self.t, self.y, False, blocks)
         if blocks is None:
             return kl_rate(gap, matrix, normals.span())
-        return kl_rate_in_blocks(gap, matrix.values, normals.span(), blocks)
+        return kl_rate_in_blocks(gap, matrix, normals.span(), blocks)
 
     def _blocks(self, matrix: Matrix) -> Blocks | None:
-        return self._manifold.blocks if isinstance(matrix, Diagonal) else None
+        """The constraint's blocks, if no channel moves two of them."""
+        blocks = self._manifold.blocks
+        if blocks is not None and isinstance(matrix, ComplexDiagonal) and blocks.keeps_pairs:
+            return blocks
+        return blocks if isinstance(matrix, Diagonal) else None
 
     def _correction(self, matrix: Matrix, recorded: RecordedDiffusion | None) -> Tensor | None:
         """Twice what the drift, as it is written, gains. `recorded` is None for a constant B."""
@@ -80,7 +84,7 @@ class Point:
         if not manifold.count:
             return None if recorded is None else recorded.along_itself()
         if suits_rows(manifold, matrix):
-            apart = manifold.blocks_bend_alone and (recorded is None or recorded.is_within_blocks)
+            apart = manifold.blocks_bend_alone and (recorded is None or recorded.separates_blocks)
             blocks = self._blocks(matrix) if apart else None
             self._normals = Normals(manifold, self.t, self.y, True, blocks)
             excess = self._normals.excess(matrix, recorded)
