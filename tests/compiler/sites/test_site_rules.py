@@ -69,6 +69,7 @@ def gradient_of(function):
 def moves(count):
     index = torch.randint(count, (2 * count,))
     order, mask = torch.randperm(count), torch.rand(count) < 0.5
+    places = torch.stack([index, index.flip(0)], 1)
     weights, signs = torch.randn(count, 1), (-1) ** torch.arange(count)
 
     def assigned(y):
@@ -88,6 +89,10 @@ def moves(count):
         "index": lambda y: y[:, index] - y.index_select(1, index.flip(0)),
         "mask": lambda y: y[:, mask].abs() + torch.where(mask[:, None], y, -y * y)[:, :1],
         "index_add": lambda y: y.index_add(1, index, y[:, index].cos(), alpha=-2),
+        "gather": lambda y: y.gather(1, places.expand(len(y), -1, -1)),
+        "scatter_add": lambda y: y.scatter_add(1, places.expand(len(y), -1, -1), y[:, index].sin()),
+        "reflected": gradient_of(lambda y: functional.pad(y, (1, 2, 2, -1), "reflect").sin()),
+        "replicated": gradient_of(lambda y: functional.pad(y.mT, (3, 1), "replicate").sin()),
         "star": lambda y: y.index_add(1, torch.zeros_like(order), y * y),
         "paths last": lambda y: y.permute(1, 2, 0).contiguous()[order].sum(1).T,
         "pulled back": gradient_of(lambda y: (y[:, index] * y[:, index.roll(1)]).sum(-1).sin()),

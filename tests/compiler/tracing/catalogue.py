@@ -55,6 +55,23 @@ def whole(a):
     return (a > 0).long() * 3 - (a < -0.5).long() * 2
 
 
+def repeating_pads(a, mode):
+    line = a[:, None, :3]
+    sheet = line[..., None, :]
+    pad = torch.nn.functional.pad
+    return joined(
+        pad(line, (2, -1), mode),
+        pad(sheet.mT, (0, 0, 1, 2), mode),
+        pad(sheet[:, None], (1, 1, 0, 0, 0, 0), mode),
+    )
+
+
+def gated(x):
+    """As in a recurrent cell."""
+    first, second, *_ = x.unsafe_split(1, 1)
+    return first.sigmoid_() * second.add_(1).tanh_()
+
+
 def assigned(a, b, w):
     out = torch.empty_like(a)
     out[:, 0], out[..., 1:] = b[:, 2], a[:, :-1] * w[0]
@@ -219,6 +236,13 @@ MOVES = {
         a[:, [2, 0, 0]], a.index_select(1, torch.tensor([1, 1])), b[:, torch.arange(len(w)) != 1]
     ),
     "index_add": lambda a, b, w: a.index_add(1, torch.tensor([0, 2, 0]), b[:, :3], alpha=2),
+    "gather": lambda a, b, w: a.gather(1, torch.tensor([2, 0, 2]).expand(len(a), -1)),
+    "scatter_add": lambda a, b, w: a.scatter_add(
+        1, torch.tensor([2, 0, 2]).expand(len(a), -1), b[:, :3]
+    ),
+    "reflection": lambda a, b, w: repeating_pads(a, "reflect"),
+    "replication": lambda a, b, w: repeating_pads(a, "replicate"),
+    "gates": lambda a, b, w: gated(a * b),
     "index_copy": lambda a, b, w: joined(
         a.index_copy(1, torch.tensor([2, 0]), b[:, :2]), a.index_fill(1, torch.tensor([1]), 0.3)
     ),

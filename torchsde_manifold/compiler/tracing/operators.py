@@ -26,6 +26,8 @@ EXACT_DECOMPOSITIONS = frozenset(
         *("select_scatter", "diagonal_scatter"),
     }
 )
+# Recurrent cells split their gates in this way.
+_UNDECLARED_VIEWS = ("_unsafe_view", "unsafe_split")
 
 
 class Operator(NamedTuple):
@@ -51,7 +53,7 @@ def describe(func: Any) -> Operator:
     name = "copy_" if name == "copy_to" else name
     mutates = internals.is_mutable(func)
     in_place = mutates and name.endswith("_") and torch.Tag.inplace_view not in func.tags
-    is_view = (func.is_view or name == "_unsafe_view") and name != "lift_fresh"
+    is_view = (func.is_view or name in _UNDECLARED_VIEWS) and name != "lift_fresh"
     composite = internals.is_composite(func)
     return Operator(
         name[:-1] if in_place else name,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..graph.nodes import CannotFuseError, Node
 from .layout import Cells, contiguous_strides
-from .pointwise import RULES, hypotenuse, pointwise, power, promoted_dtype, rule
+from .pointwise import RULES, Rule, hypotenuse, pointwise, power, promoted_dtype, rule
 from .values import Block, Scope, Value, elementwise
 
 Dims = int | Sequence[int] | None
@@ -250,11 +250,19 @@ def _repeat(scope: Scope, x: Block, repeats: Sequence[int]) -> Block:
     return scope.block(np.tile(cells, counts), axis, x.dtype)
 
 
+def _pad_widths(x: Value, pad: Sequence[int]) -> list[tuple[int, int]]:
+    return [(0, 0)] * (x.ndim - len(pad) // 2) + [*zip(pad[::2], pad[1::2], strict=True)][::-1]
+
+
+def _cropped(array: Any, widths: list[tuple[int, int]]) -> Any:
+    return array[tuple(slice(max(-a, 0), min(b, 0) or None) for a, b in widths)]
+
+
 @rule("constant_pad_nd")
 def _pad(scope: Scope, x: Block, pad: Sequence[int], value: float = 0) -> Block:
-    widths = [(0, 0)] * (x.ndim - len(pad) // 2) + [*zip(pad[::2], pad[1::2], strict=True)][::-1]
+    widths = _pad_widths(x, pad)
     cells, axis = _read_along(scope, x, [i for i, width in enumerate(widths) if any(width)])
-    cells = cells[tuple(slice(max(-a, 0), min(b, 0) or None) for a, b in widths)]
+    cells = _cropped(cells, widths)
     inside = np.pad(np.ones(cells.shape, bool), np.clip(widths, 0, None))
     padded = np.full(inside.shape, scope.number(value, x.dtype), object)
     padded[inside] = cells.ravel()
@@ -352,6 +360,84 @@ def _index_add(
     terms = elementwise(lambda node: factor * node, scope.read(source, axis))
     np.add.at(np.moveaxis(cells, dim, 0), _known(index).reshape(-1), np.moveaxis(terms, dim, 0))
     return scope.block(cells, axis, x.dtype)
+
+
+def _gathered_places(x: Value, axis: int | None, dim: int, index: Value) -> Any:
+    """What `gather` reads from a path's cells of `x`, as positions in them row by row."""
+    places = _known(index)
+    if not x.ndim or places.ndim != x.ndim:
+        raise CannotFuseError("it gathers or scatters without an axis")
+    _within_paths(axis, [dim % x.ndim])
+    shape = list(x.shape)
+    if axis is not None:
+        first, shape[axis] = places.take([0], axis), 1
+        if places.shape[axis] != x.shape[axis] or (places != first).any():
+            raise CannotFuseError("it gathers or scatters with indices that differ between paths")
+        places = first
+    coordinates = list(np.indices(places.shape, sparse=True))
+    coordinates[dim] = places
+    return np.ravel_multi_index(coordinates, shape)
+
+
+@rule("gather")
+def _gather(scope: Scope, x: Value, dim: int, index: Value, sparse_grad: bool = False) -> Block:
+    axis = scope.axis_of(x)
+    places = _gathered_places(x, axis, dim, index)
+    return scope.block(scope.read(x, axis).ravel()[places], axis, x.dtype)
+
+
+def _add_at(scope: Scope, start: Cells, targets: Any, terms: Cells, dtype: torch.dtype) -> Cells:
+    sums = start.flatten()
+    np.add.at(sums, targets, terms)
+    return sums.reshape(start.shape)
+
+
+def _scatter_add(
+    add_at: Callable[..., Any], scope: Scope, x: Value, dim: int, index: Value, src: Value
+) -> Block:
+    axis = scope.common_axis([src, x], x.ndim)
+    targets = _gathered_places(x, axis, dim, index)
+    terms = scope.read(src, axis)[tuple(map(slice, targets.shape))]
+    return scope.block(add_at(scope, scope.read(x, axis), targets, terms, x.dtype), axis, x.dtype)
+
+
+def _padded_places(mode: Any, x: Value, axis: int | None, pad: Sequence[int]) -> Any:
+    """For each cell of the padded `x`, the position of the cell that it repeats."""
+    widths = _pad_widths(x, pad)
+    _within_paths(axis, [i for i, width in enumerate(widths) if any(width)])
+    shape = [1 if i == axis else size for i, size in enumerate(x.shape)]
+    places = np.pad(np.arange(math.prod(shape)).reshape(shape), np.clip(widths, 0, None), mode)
+    return _cropped(places, widths)
+
+
+def _repeating_pad(mode: str, scope: Scope, x: Value, pad: Sequence[int]) -> Block:
+    axis = scope.axis_of(x)
+    places = _padded_places(mode, x, axis, pad)
+    return scope.block(scope.read(x, axis).ravel()[places], axis, x.dtype)
+
+
+def _repeating_pad_backward(
+    add_at: Callable[..., Any], mode: str, scope: Scope, grad: Value, x: Value, pad: Sequence[int]
+) -> Block:
+    axis = scope.common_axis([grad, x], x.ndim)
+    targets = _padded_places(mode, x, axis, pad)
+    zeros = scope.filled(scope.number(0, x.dtype), x.shape, axis, x.dtype).cells
+    return scope.block(
+        add_at(scope, zeros, targets, scope.read(grad, axis), x.dtype), axis, x.dtype
+    )
+
+
+def placing_rules(add_at: Callable[..., Any]) -> dict[str, Rule]:
+    """The rules that need nothing but a way to add terms at the positions of cells."""
+    rules: dict[str, Rule] = {"scatter_add": partial(_scatter_add, add_at)}
+    for kind, mode in (("reflection", "reflect"), ("replication", "edge")):
+        for name in (f"{kind}_pad{rank}d" for rank in (1, 2, 3)):
+            rules[name] = partial(_repeating_pad, mode)
+            rules[f"{name}_backward"] = partial(_repeating_pad_backward, add_at, mode)
+    return rules
+
+
+RULES.update(placing_rules(_add_at))
 
 
 def _scatter(scope: Scope, part: Block, shape: Sequence[int], dim: int, where: Any) -> Block:

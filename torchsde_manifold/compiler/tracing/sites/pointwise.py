@@ -15,7 +15,7 @@ from .values import Nodes, SiteScope, over_sites, small
 # These only move cells about, so the rules of small states serve as they are.
 _MOVING = (
     *("cat", "stack", "flip", "roll", "repeat", "constant_pad_nd", "tril", "triu", "diag_embed"),
-    *("index", "index_select", "select_backward", "slice_backward", "new_empty_strided"),
+    *("index", "index_select", "gather", "select_backward", "slice_backward", "new_empty_strided"),
     *("clone", "_to_copy", *FACTORIES),
 )
 # These act on each element, although not every version of torch tags them so.

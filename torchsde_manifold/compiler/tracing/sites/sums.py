@@ -11,7 +11,7 @@ import torch
 from ...graph.nodes import CannotFuseError, Node
 from ...graph.sites import BRANCHES, Cells
 from ..pointwise import RULES, Rule, pointwise, power, promoted_dtype
-from ..structural import Dims, _dims, _known, _selector, _within_paths
+from ..structural import Dims, _dims, _known, _selector, _within_paths, placing_rules
 from ..values import Block, Value
 from .pointwise import SITE_RULES, each_element
 from .values import MOST_COMPONENTS, Nodes, SiteScope, components, over_sites, small
@@ -245,6 +245,7 @@ def _index_put(
     return scope.block(cells, axis, x.dtype)
 
 
+SITE_RULES.update(placing_rules(_add_at))
 SITE_RULES.update(
     {name: partial(_reduction, name) for name in (*_NEUTRAL, "amax", "amin")},
     max=partial(_extreme, "max"),
