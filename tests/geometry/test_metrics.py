@@ -415,3 +415,38 @@ def test_a_failed_path_leaves_the_gradient_of_the_others_alone():
         ends, slope = gradient([0.5, 9.0])
     assert ends[1].isnan()
     assert_close(slope, gradient([0.5])[1])
+
+
+@pytest.mark.parametrize(
+    ("shape", "metric"), [((3,), (3,)), ((3,), (3, 3)), ((4, 3), (4, 1)), ((2, 3), (6,))]
+)
+def test_a_result_without_a_batch_axis_is_refused_for_any_number_of_paths(shape, metric):
+    values = torch.ones(metric) + (torch.eye(3) if metric == (3, 3) else 0)
+    sphere = tm.Sphere().with_metric(lambda y: values, ndim=len(shape))
+    for paths in (metric[0], 5):
+        y = torch.full((paths, *shape), 3**-0.5)
+        with pytest.raises(ValueError, match="expand_as"):
+            sphere.tangent(y, y)
+        with pytest.raises(ValueError, match="expand_as"):
+            torchsde.sdeint(tm.Diffusion(sphere), y, [0, 0.01], dt=0.01)
+
+
+def test_expanded_and_per_path_results_suit_as_many_paths_as_coordinates():
+    w, y, v = torch.tensor([1.0, 2.0, 5.0]), torch.full((3, 3), 3**-0.5), torch.eye(3)
+    weighted = v - (1 / w) / (1 / w).sum()
+    for metric, exact in [
+        (lambda y: w.expand_as(y), weighted),
+        (lambda y: w.diag().expand(len(y), -1, -1), weighted),
+        (lambda y: w[:, None], v - 1 / 3),
+        (lambda y: w * y[:, 0].exp(), v - 1 / 3),
+    ]:
+        torch.testing.assert_close(tm.Sphere().with_metric(metric).tangent(y, v), exact)
+
+
+def test_errors_name_what_is_wrong_with_a_metric():
+    with pytest.raises(TypeError, match="`metric` must be a number or a tensor"):
+        tm.Sphere().with_metric(None)
+    with pytest.raises(ValueError, match="several matrices"):
+        tm.Sphere().with_metric(torch.eye(3).expand(4, 3, 3))
+    with pytest.raises(tm.ProjectionError, match="metric so uneven"):
+        tm.Sphere().with_metric([1.0, 1e4, 1e-4]).project(torch.tensor([[1.0, 5.0, 1.0]]))

@@ -27,6 +27,8 @@ class Holder(nn.Module):
 
 
 def hold(module: nn.Module, name: str, value: Coefficient, positive: bool = False) -> None:
+    if value is None or isinstance(value, str):
+        raise TypeError(f"`{name}` must be a number or a tensor, but is {value!r}.")
     # Python numbers are kept in float64, so that a float64 state sees every digit.
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
     if not (tensor.is_floating_point() or tensor.is_complex()):

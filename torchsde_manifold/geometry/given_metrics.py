@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from .pattern import is_ordinary
 from .states import Layout
 
 _ASYMMETRY = 1e-5  # Of entries that were computed in float32, against those on the diagonal.
+_EXPAND = "Expand weights with `.expand_as(y)`, and a matrix with `.expand(len(y), -1, -1)`."
 
 
 class ConstantMetric(Metric):
@@ -76,8 +78,7 @@ class FunctionMetric(Metric):
         self._function, self._layout = function, layout
 
     def at(self, y: Tensor) -> Frame:
-        # The copy lets the function work in place.
-        values, shape = self._function(self._layout.restore(y.clone())), self._layout.shape
+        values, shape = self._call(y), self._layout.shape
         if not isinstance(values, Tensor) or not values.is_floating_point():
             got = values.dtype if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(f"The metric must return a tensor of real numbers, but gave {got}.")
@@ -86,9 +87,27 @@ class FunctionMetric(Metric):
             raise ValueError(
                 f"For states of shape {(len(y), *shape)} the metric must return weights that "
                 f"broadcast to that shape, or matrices {(len(y), *[math.prod(shape)] * 2)}, but "
-                f"returned shape {tuple(values.shape)}."
+                f"returned shape {tuple(values.shape)}. {_EXPAND}"
             )
         return frame
+
+    def _call(self, y: Tensor) -> Tensor:
+        # The copy lets the function work in place.
+        return self._function(self._layout.restore(y.clone()))
+
+    def _require_batch_axis(self, y: Tensor) -> None:
+        """With as many paths as coordinates, one metric for all looks like one for each path."""
+        paths, shape = len(y), self._layout.shape
+        if paths == 1 or not (paths in shape or axes_of(paths, shape)):
+            return
+        longer: tuple[int, ...] = ()
+        with suppress(Exception):  # A function with per-path tensors takes no other batch.
+            longer = tuple(self._call(torch.cat([y, y[:1]])).shape)
+        if longer[:1] == (paths,) and (len(longer) <= len(shape) or longer == (paths, paths)):
+            raise ValueError(
+                f"The metric returns shape {longer} for any number of paths, so its first axis "
+                f"could be the {paths} paths or an axis of the states {shape}. {_EXPAND}"
+            )
 
     def _frame(self, values: Tensor, paths: int) -> Frame | None:
         shape, own = self._layout.shape, tuple(values.shape[1:])
@@ -109,6 +128,7 @@ class FunctionMetric(Metric):
             return
         with torch.no_grad():
             frame = self.at(y)
+            self._require_batch_axis(y)
             faults = _faults(_values(frame), isinstance(frame, DenseFrame))
         for fault, marks in faults.items():
             if (rows := marks.reshape(len(y), -1).any(1) & y.isfinite().all(1)).any():
@@ -148,9 +168,11 @@ def check_constant(values: Tensor, is_matrix: bool) -> None:
     for fault, marks in _faults(values.detach(), is_matrix).items():
         if marks.any():
             cure = " For weights that happen to form a square, pass `diagonal=True`." * is_matrix
+            if values.dim() > 2 and values.shape[-1] == values.shape[-2] > 1:
+                cure = " It is read as weights. For several matrices, pass a function of y."
             raise ValueError(
                 f"The metric is not {fault}.{cure} To keep a learnt metric valid, pass a module "
-                "that computes it, as exp(w) or AAᵀ."
+                "that computes it, as in `w.exp().expand_as(y)`."
             )
 
 

@@ -81,6 +81,8 @@ class Points:
                 else "a constraint that is NaN or infinite at these points"
                 if not here.value[failed].isfinite().all()
                 else "a singular point, where the gradient vanishes, or an empty manifold"
+                if self.level_set.metric is None
+                else "a metric so uneven that its normals pass the manifold by, or a singular point"
             )
             distance = first_order_distance(here, failed)
             raise ProjectionError(
