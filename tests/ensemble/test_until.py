@@ -346,3 +346,12 @@ def test_other_functions_get_no_such_warning(until, recwarn):
 def test_a_time_limit_gets_no_warning():
     run = from_the_pole(until=lambda t, y: (0.75 - t).expand(len(y)))
     assert_close(run.mean["time"][-1], 0.75)
+
+
+def test_opposite_walls_are_not_taken_for_a_function_without_a_gradient(recwarn):
+    def walls(t, y):
+        return torch.cat([0.2 - y, 0.2 + y], 1)
+
+    run = on_a_line(lambda t, y: y[:, 0].abs(), until=walls, ts=[0, 2], paths=50)
+    assert 0.2 <= run.mean["x"][-1] <= 0.2 + 2**-10  # Paths land this part of a step beyond.
+    assert not recwarn.list

@@ -150,7 +150,8 @@ class Boundary(Rider):
         if self._slope_was_checked or not crossed.any():
             return
         self._slope_was_checked = True
-        tape = record(lambda x: (self.level(ends[crossed][0], x),), y[crossed])
+        # Only the nearest boundary counts, or the slopes of opposite walls would cancel.
+        tape = record(lambda x: (self.level(ends[crossed][0], x).min(1).values,), y[crossed])
         slope = tape.vjp(torch.ones_like(tape.outputs[0]))
         if slope is None or not slope.any():
             warn(
