@@ -95,12 +95,8 @@ def one_hot_like(like: Tensor, column: int) -> Tensor:
 def irregular_like(like: Tensor) -> Tensor:
     """Fixed numbers of size 0.5 to 1 with no pattern, made without touching any generator."""
     counts = torch.arange(1, like.numel() + 1, device=like.device).to(like.dtype)
-    return irregular(counts).reshape(like.shape)
-
-
-def irregular(counts: Tensor) -> Tensor:
     wave = counts.square().sin()
-    return (wave.sign() + wave) / 2
+    return ((wave.sign() + wave) / 2).reshape(like.shape)
 
 
 def _gradient(y: Tensor, x: Tensor, seed: Tensor, keep: bool) -> Tensor | None:

@@ -68,6 +68,11 @@ class Linearization(ABC):
         """P v = v − J⁺J v."""
         return v - self.solve(self.apply(v))
 
+    @torch.no_grad()
+    def ascent(self, y: Tensor) -> Tensor:
+        """A normal move, of any length, that raises every row. `y` is the point."""
+        return self.solve(self.sensitivity(torch.ones_like(y)))  # The rows' scales must not matter.
+
     def newton_step(self) -> Tensor:
         """J⁺f, which Newton's method subtracts from the point."""
         return self.solve(self.value)
@@ -117,6 +122,9 @@ class OneRow(Linearization):
 
     def sensitivity(self, sizes: Tensor) -> Tensor:
         return dot(self._gradient.abs(), sizes)
+
+    def ascent(self, y: Tensor) -> Tensor:
+        return self._direction.detach()
 
     def has_dependent_rows(self) -> bool:
         # The row of one block among many can vanish, as a hinge's does, and leave a manifold.

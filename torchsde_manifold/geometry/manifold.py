@@ -184,8 +184,7 @@ class Manifold:
         if self.departure is not None:
             outward = self.departure.take(origin, linearize)
             euclidean = partial(self.level_set.linearize_euclidean, t, plan=self.plan)
-            is_oblique = self.metric is not None
-            sheets = SheetCheck(partial(self.value, t), euclidean, origin, outward, is_oblique)
+            sheets = SheetCheck(partial(self.value, t), euclidean, origin, outward)
         if self.metric is not None and self.count:
             ruler = self.metric.ruler(origin.detach())
         return project_after_step(linearize, approach, y, origin, self.tol, sheets, ruler)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..compiler import State, iterate
-from .calculus import irregular
 from .linearization import Linearization, dot
 
 # A chord this near to the manifold, for its length, is taken to lie in it.
 _FLAT_CHORD = 1e-4
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Departure:
@@ -23,28 +23,27 @@ class Departure:
 
     def note(self, y: Tensor, here: Linearization) -> None:
         if self._seen is None and not torch.compiler.is_compiling():
-            self._seen = weakref.ref(y), _outward(y, here)
+            self._seen = weakref.ref(y), here.ascent(y)
 
     def take(self, origin: Tensor, linearize: Callable[[Tensor], Linearization]) -> Tensor:
         seen, self._seen = self._seen, None
         if seen is not None and seen[0]() is origin:
             return seen[1]
         with torch.no_grad():
-            return _outward(origin, linearize(origin))
+            return linearize(origin).ascent(origin)
 
 
 @dataclass(frozen=True)
 class SheetCheck:
     """The check of one step from `origin`, where the move `outward` raises every row of f.
 
-    `linearize` is Euclidean. Under a metric `outward` is oblique, and only picks the suspects.
+    `linearize` is Euclidean. `outward` may be oblique, and only picks the suspects.
     """
 
     value: Callable[[Tensor], Tensor]
     linearize: Callable[[Tensor], Linearization]
     origin: Tensor
     outward: Tensor
-    is_oblique: bool = False
 
     def has_turned(self, here: Linearization) -> Tensor:
         """Whether a normal faces the other way than at the origin. This is rare."""
@@ -57,23 +56,14 @@ class SheetCheck:
 
         def examine(active: Tensor, verdict: Tensor) -> State:
             with torch.no_grad():
-                there, outward = self.linearize(ends[1]), self.outward
-                if self.is_oblique:
-                    outward = _outward(ends[0], self.linearize(ends[0]))
-                rows = (there.apply(outward) < 0).to(landed.dtype)
-                first = outward if rows.shape[1] == 1 else self.linearize(ends[0]).solve(rows)
-                crossed = active & _is_separated(self.value, rows, ends, (first, there.solve(rows)))
+                here, there = map(self.linearize, ends)
+                rows = (there.apply(here.ascent(ends[0])) < 0).to(landed.dtype)
+                rises = here.solve(rows), there.solve(rows)
+                crossed = active & _is_separated(self.value, rows, ends, rises)
             return active & ~active, verdict.masked_fill(crossed, 1)
 
         _, (verdict,) = iterate(suspects, (torch.zeros_like(ends[1][:, :1]),), examine, 1)
         return landed.masked_fill(verdict > 0, torch.nan)
-
-
-@torch.no_grad()
-def _outward(y: Tensor, here: Linearization) -> Tensor:
-    if here.value.shape[1] == 1:
-        return here.solve(torch.ones_like(here.value))
-    return here.solve(here.sensitivity(torch.ones_like(y)))  # The rows' scales must not matter.
 
 
 def _is_separated(
@@ -104,7 +94,8 @@ def _is_separated(
     stays = stays | (dot(smallest, smallest) == 0)
     is_wide = gap * gap > _FLAT_CHORD**2 * dot(first, first) * dot(chord, chord)
     # Made from the state, since a tensor of its own would force a new trace at every solve.
-    any_move = irregular(chord.isfinite().to(chord.dtype).cumsum(1))
+    turns = _GOLDEN_RATIO * chord.isfinite().to(chord.dtype).cumsum(1)
+    any_move = turns - turns.floor() - 0.5
     aside = _without(_without(any_move, change), smallest)
     has_room = dot(aside, aside) > 1e-4 * dot(any_move, any_move)
     aside = aside * (0.75 * (dot(chord, chord) / dot(aside, aside)).sqrt())
