@@ -24,6 +24,7 @@ DIFFUSIONS = {
     "within a body": lambda t, y: (y * y.flip(-1)).cos(),
     "neighbours": lambda t, y: (y * y.roll(1, 1)).cos(),
     "with zeros": lambda t, y: y.relu(),
+    "shared channels": lambda t, y: torch.stack([y.cos(), y.roll(1, 1), 2 * y.cos()], -1),
 }
 COMPLEX_CONSTRAINTS = {
     "rotors": lambda: tm.Constraint(lambda z: z.abs() ** 2 - 1),
@@ -40,7 +41,8 @@ COMPLEX_DIFFUSIONS = {
 
 def results(name, noise, sde_type, y, short_cuts):
     t, g = y.new_zeros(()), (DIFFUSIONS | COMPLEX_DIFFUSIONS)[noise]
-    sde = SDE(lambda t, y: y.cos(), g, "diagonal", sde_type, h=lambda t, y: y.flip(-1))
+    noise_type = "general" if noise == "shared channels" else "diagonal"
+    sde = SDE(lambda t, y: y.cos(), g, noise_type, sde_type, h=lambda t, y: y.flip(-1))
     equation = Equation(sde, None, t, y, None)
     flat = equation.layout.flatten(y)
     constraint = (CONSTRAINTS | COMPLEX_CONSTRAINTS)[name]()
@@ -116,7 +118,7 @@ def test_more_complex_sites_take_no_more_operators(name):
     assert many <= few
 
 
-@pytest.mark.parametrize("noise", ["elementwise", "within a body", "neighbours"])
+@pytest.mark.parametrize("noise", ["elementwise", "within a body", "neighbours", "shared channels"])
 def test_more_bodies_take_no_more_operators(noise):
     few, many = (operators(results("frames", noise, "ito", frames(n), True)) for n in (4, 40))
     assert many <= few

@@ -33,15 +33,26 @@ def kl_rate(gap: Tensor, matrix: Matrix, normals: Tensor | None) -> Tensor:
 
 
 def kl_rate_in_blocks(gap: Tensor, matrix: Matrix, normals: Tensor, blocks: Blocks) -> Tensor:
-    """For diagonal noise. Each row of `normals` holds one normal of every block."""
+    """Each row of `normals` holds one normal of every block."""
+    if not matrix.channels:
+        return gap.new_zeros(len(gap))
     gap, matrix, normals = _turned_to_real(gap, matrix, normals)
-    split, g = blocks.columns.split, matrix.values
+    split, join, g = blocks.columns.split, blocks.columns.join, matrix.values
     rows = torch.stack([split(row) for row in normals.unbind(1)], 2)
+    if not isinstance(matrix, Diagonal):
+        basis, columns = _orthonormal(rows), matrix.columns()
+
+        def tangent(v: Tensor) -> Tensor:
+            return v - join(split(v)) + join(_without(split(v)[:, :, None], basis)[:, :, 0])
+
+        floor = _rounding(torch.stack(columns, 1)) / _smallest_sine(rows, basis).amin(1)
+        tangents = torch.stack([*map(tangent, columns)], 1)
+        return _tangent_control(tangent(gap)[:, None], tangents, floor).square().sum((1, 2)) / 2
     parts = _diagonal_control(split(gap)[:, :, None], split(g)[:, :, None], rows)
     rate = (parts * parts).sum((1, 2, 3)) / 2
     if parts.shape[1:].numel() == gap.shape[1]:
         return rate
-    return rate + kl_rate(gap - blocks.columns.join(split(gap)), Diagonal(g), None)
+    return rate + kl_rate(gap - join(split(gap)), Diagonal(g), None)
 
 
 def _turned_to_real(gap: Tensor, matrix: Matrix, normals: Rows) -> tuple[Tensor, Matrix, Rows]:
@@ -83,13 +94,17 @@ def _cancel_where_silent(gap: Tensor, normals: Tensor, silent: Tensor) -> tuple[
 
 
 def _general_control(gap: Tensor, columns: Tensor, normals: Tensor | None) -> Tensor:
-    """A vector as long as the control, from an orthonormal basis of what the noise can reach."""
-    floor, most = _rounding(columns), min(columns.shape[1:])
+    floor = _rounding(columns)
     if normals is not None:
         basis = _orthonormal(normals)
         gap, columns = _without(gap, basis), _without(columns, basis)
         floor = floor / _smallest_sine(normals, basis)
-    choice, alive = _pivots(columns, floor, most)
+    return _tangent_control(gap, columns, floor)
+
+
+def _tangent_control(gap: Tensor, columns: Tensor, floor: Tensor) -> Tensor:
+    """A vector as long as the control, from an orthonormal basis of what the noise can reach."""
+    choice, alive = _pivots(columns, floor, min(columns.shape[1:]))
     reached = _orthonormal(choice @ columns)
     effect = reached @ columns.mT
     # The rounding that a strong column leaves behind would swamp a weak one.

@@ -9,7 +9,7 @@ from ..geometry.structure import Blocks
 from .correction import Normals, suits_rows, turning
 from .derivatives import RecordedDiffusion
 from .kl import kl_rate, kl_rate_in_blocks
-from .matrices import ComplexDiagonal, Diagonal, Matrix
+from .matrices import ComplexDiagonal, Dense, Diagonal, Matrix
 
 if TYPE_CHECKING:
     from .equation import Equation
@@ -64,7 +64,10 @@ class Point:
             gap = riemannian.gap(self.t, self.y)
         if not self._manifold.count:
             return kl_rate(gap, matrix, None)
-        normals, blocks = self._normals, self._blocks(matrix)
+        normals = self._normals
+        # Blocks project the columns of a full matrix one by one, which pays only for a few.
+        is_narrow = isinstance(matrix, Dense) and matrix.channels < self._manifold.count
+        blocks = self._manifold.blocks if is_narrow else self._blocks(matrix)
         if normals is None or normals.blocks is not blocks:
             normals = Normals(self._manifold, self.t, self.y, False, blocks)
         if blocks is None:
