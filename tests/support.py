@@ -17,6 +17,10 @@ METHODS = ["cmp", "cep", "tmp"]
 NOISE_TYPES = ["diagonal", "scalar", "additive", "general"]
 
 both_ways = pytest.mark.parametrize("compiled", [False, True], ids=["eager", "compiled"])
+# For tests whose kernels take long to build.
+both_ways_in_ci = pytest.mark.parametrize(
+    "compiled", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["eager", "compiled"]
+)
 cpu_kernels = pytest.mark.skipif(
     "config.getoption('--device') != 'cpu'", reason="about the C++ kernels"
 )

@@ -27,7 +27,7 @@ class DispatchMode(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         cls: Any = type(self)
-        if "torch._dynamo" in sys.modules and not cls._hidden_from_dynamo:
+        if dynamo_is_loaded() and not cls._hidden_from_dynamo:
             # Inside a network under `torch.compile`, Dynamo would try to compile the mode itself.
             cls.__torch_dispatch__ = torch.compiler.disable(cls.__torch_dispatch__)
             cls._hidden_from_dynamo = True
@@ -131,6 +131,10 @@ def leaves_of(outputs: Sequence[Tensor], known: Sequence[Tensor]) -> Iterator[Te
                 pending += parents
             elif hasattr(node, "variable") and id(node.variable) not in ids:
                 yield node.variable
+
+
+def dynamo_is_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
 
 
 def forward_mode_is_on() -> bool:

@@ -5,7 +5,7 @@ The rest of the package uses only the names below.
 
 from .backends import CompilerError, Kernel, backend_for
 from .draws import Counters, Draws, draw
-from .forms import LOOPED, UNROLLED, Form
+from .forms import LOOPED, UNROLLED, Form, is_looped
 from .graph.nodes import CannotFuseError
 from .iteration import State, iterate, spreads_nan_gradients
 from .kernels import Fused, Sketch
@@ -32,6 +32,7 @@ __all__ = [
     "State",
     "backend_for",
     "draw",
+    "is_looped",
     "iterate",
     "spreads_nan_gradients",
     "unchanged",

@@ -73,3 +73,8 @@ LOOPED = Form(
     site_gradient_program,
     SiteEvaluator,
 )
+
+
+def is_looped(x: Tensor) -> bool:
+    """Whether `x` is being traced for a kernel that loops over sites."""
+    return isinstance(getattr(x, "tracer", None), SiteTracer)

@@ -19,7 +19,8 @@ _DEGENERATE = (
     "constraints, as in `x2 - (x1 + x3) / 2`"
 )
 _OTHER_SHEET = (
-    "a step that jumped across a gap to another sheet of the manifold, so use a smaller `dt`"
+    "a step that jumped across a gap to another sheet or fold of the manifold. The step is too "
+    "large there, so use a smaller `dt`"
 )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..compiler.tracing.sites import SiteTracer
+from ..compiler import is_looped
 from .built_in import BuiltIn
 from .fixed_work import FixedWork
 from .frames import DiagonalFrame
@@ -214,7 +214,7 @@ class _FusedFrames(_Frames):
 
 def _is_fused(x: Tensor) -> bool:
     """Whether the frames are wide, and traced for a kernel, which cannot count terms by size."""
-    loops = isinstance(getattr(x, "tracer", None), SiteTracer)  # Unrolled, it would be too long.
+    loops = is_looped(x)  # Unrolled, it would be too long.
     # A loop cannot solve for the ten entries of four columns. A small state is unrolled for that.
     fewest = _FEW_COLUMNS + (math.prod(x.shape[1:]) <= _SMALL_STATE)
     return loops and fewest <= x.shape[-1] <= _MOST_FUSED_COLUMNS

@@ -1,6 +1,5 @@
 """Global settings of torch that the geometry overrides while it works, and then restores."""
 
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
@@ -8,6 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..torch_internals import dynamo_is_loaded
 
 
 class _Override:
@@ -42,7 +43,7 @@ def full_precision(y: Tensor) -> AbstractContextManager[None]:
 
 def uncompiled() -> AbstractContextManager[None]:
     """Runs modules under `torch.compile` as they were written, which has second derivatives."""
-    return _EAGER if "torch._dynamo" in sys.modules else nullcontext()
+    return _EAGER if dynamo_is_loaded() else nullcontext()
 
 
 def _exact_products(undo: ExitStack) -> None:

@@ -12,10 +12,6 @@ from .sites import SiteGraph
 _ROOT_PI = math.sqrt(math.pi)
 
 
-def _larger_share(a: Node, b: Node) -> Node:
-    return (a > b).select(a.like(1), a.call("eq", b).select(a.like(0.5), 0))
-
-
 def _inverse_square(x: Node, y: Node) -> Node:
     """1 / (x² + y²), and zero at the origin, as in torch."""
     squares = x * x + y * y
@@ -30,8 +26,6 @@ _PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "div": lambda z, x, y: (1 / y, -z * (1 / y)),
     "neg": lambda z, x: (-1,),
     "abs": lambda z, x: ((x > 0).select(1, (x < 0).select(x.like(-1), 0)),),
-    "max": lambda z, x, y: (_larger_share(x, y), _larger_share(y, x)),
-    "min": lambda z, x, y: (_larger_share(y, x), _larger_share(x, y)),
     "sqrt": lambda z, x: (0.5 / z,),
     "exp": lambda z, x: (z,),
     "expm1": lambda z, x: (z + 1,),
@@ -148,6 +142,12 @@ def _backpropagate(
             condition, if_true, if_false = node.args
             add(if_true, condition.select(cotangent, 0))
             add(if_false, condition.select(0, cotangent))
+        elif node.op in ("max", "min"):
+            # As in torch, the loser gets a true zero, even from an infinite cotangent.
+            x, y = node.args
+            share = x.call("eq", y).select(cotangent / 2, cotangent)
+            for arg, other in ((x, y), (y, x)):
+                add(arg, (arg < other if node.op == "max" else other < arg).select(0, share))
         else:
             for arg, partial in zip(node.args, _PARTIALS[node.op](node, *node.args), strict=True):
                 factor = graph.cast(node.like(partial), graph.real)
