@@ -18,6 +18,7 @@ from support import (
     assert_close,
     assert_mean,
     both_ways,
+    both_ways_in_ci,
     diffusion_of,
     on_sphere,
     solve,
@@ -74,6 +75,7 @@ NOISES_ON_CIRCLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noise", NOISES_ON_CIRCLE)
 def test_all_methods_reach_one_process(noise, method):
@@ -163,7 +165,7 @@ def test_unconstrained_converges_to_stock_torchsde(noise_type, sde_type):
     assert errors[1] < errors[0] / 3
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("method", METHODS)
 def test_ito_equation_on_the_sphere_is_solved_unchanged(method, compiled):
     def projector(t, y):

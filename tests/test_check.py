@@ -34,6 +34,7 @@ def test_a_missing_compiler_is_named():
     assert result.returncode == 1 and "no C++ compiler was found" in result.stdout
 
 
+@pytest.mark.slow
 @cpu_kernels
 @pytest.mark.parametrize("factor", [1.01, float("nan")])
 def test_a_wrong_gradient_is_a_mismatch(factor, monkeypatch, capsys):

@@ -27,6 +27,7 @@ def run_example(name, **arguments):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [

@@ -13,6 +13,7 @@ from support import (
     Increments,
     assert_close,
     both_ways,
+    both_ways_in_ci,
     diffusion_of,
     solve,
     unit_sphere,
@@ -106,7 +107,7 @@ def test_wrapper_passes_attributes_through():
     assert sde.context == inner.context == 2
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_autocast_reaches_the_network_but_not_the_geometry(adjoint, compiled):
     model, seen = Network().float(), set()
@@ -219,6 +220,7 @@ class Synchronisations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "most"),
     [

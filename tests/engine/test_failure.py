@@ -8,7 +8,17 @@ import warnings
 import pytest
 import torch
 import torchsde
-from support import METHODS, SDE, Increments, assert_close, both_ways, on_sphere, solve, unit_sphere
+from support import (
+    METHODS,
+    SDE,
+    Increments,
+    assert_close,
+    both_ways,
+    both_ways_in_ci,
+    on_sphere,
+    solve,
+    unit_sphere,
+)
 
 import torchsde_manifold as tm
 from torchsde_manifold.geometry.jacobian import linearize_function
@@ -53,7 +63,7 @@ HARD = {
 IMPOSSIBLE = {"apex", "empty", "parallel planes", "vanishing"}
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("name", HARD)
 def test_ends_on_the_manifold_or_with_a_clear_error(name, compiled):
     make, y0, dt = HARD[name]
@@ -84,7 +94,7 @@ def arctangent(y):
     return torch.atan(50 * (y[:, 1] - y[:, 0] ** 2))
 
 
-@both_ways
+@both_ways_in_ci
 def test_damping_rescues_only_the_paths_that_need_it(compiled):
     sde, y0 = tm.Diffusion(arctangent), torch.zeros(100, 2)
     with pytest.warns(RuntimeWarning, match="paths failed"):
@@ -145,7 +155,7 @@ def kicks(value):
     return torch.zeros(8, 1).index_fill(0, torch.tensor([2, 5]), value)
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("options", [{}, {"projection_iterations": 3}, {"method": "tmp"}], ids=str)
 def test_error_gives_time_paths_and_cause(options, compiled):
     with pytest.raises(
@@ -170,7 +180,7 @@ def test_error_gives_the_distance_of_a_failed_projection(compiled):
     assert caught.value.time == pytest.approx(0.12) and 0.1 < caught.value.distance < math.inf
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [math.nan, math.inf])
 def test_masking_leaves_the_other_paths_alone(value, method, compiled):
@@ -191,7 +201,7 @@ def test_masking_leaves_the_other_paths_alone(value, method, compiled):
     assert_close(ys[:, healthy], expected[:, healthy])
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.filterwarnings("ignore:.*paths failed")
 def test_masked_paths_put_no_nan_into_gradients(adjoint, compiled):
@@ -238,6 +248,7 @@ STIFF_STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", STIFF_STEPS)
 def test_every_path_reports_the_share_of_diverging_steps(case, auto_interprets, routes):
     (steps, stiff), dt, shares = STIFF_STEPS[case], 2**-4, []

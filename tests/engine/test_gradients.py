@@ -8,7 +8,7 @@ from support import (
     SDE,
     Increments,
     assert_close,
-    both_ways,
+    both_ways_in_ci,
     cpu_kernels,
     diffusion_of,
     on_sphere,
@@ -48,6 +48,7 @@ def paths_of(method, noise_type, constraints, compiled, sde_type="stratonovich")
     return function, tuple(x.requires_grad_() for x in inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [1, 2])
 @pytest.mark.parametrize("noise_type", NOISE_TYPES)
 @pytest.mark.parametrize("method", METHODS)
@@ -74,7 +75,7 @@ def test_compiled_gradcheck(case, routes):
     assert set(routes()) == {"fused"}
 
 
-@both_ways
+@both_ways_in_ci
 def test_gradgradcheck(compiled):
     assert torch.autograd.gradgradcheck(*paths_of("cmp", "diagonal", 1, compiled), fast_mode=True)
 
@@ -100,7 +101,7 @@ def test_second_derivative_from_a_point_exactly_on_the_manifold(by_solve, other)
     assert torch.autograd.gradgradcheck(landed, weight, atol=1e-7, rtol=1e-6)
 
 
-@both_ways
+@both_ways_in_ci
 def test_gradient_at_a_start_that_is_exactly_on_the_manifold(compiled):
     def function(y0, radius):
         return solve(tm.Diffusion(tm.Sphere(radius)), y0, compiled=compiled)
@@ -110,7 +111,7 @@ def test_gradient_at_a_start_that_is_exactly_on_the_manifold(compiled):
     )
 
 
-@both_ways
+@both_ways_in_ci
 def test_gradient_of_a_moving_constraint_and_of_the_noise(compiled):
     def function(speed, increments):
         moving = tm.Constraint(lambda t, y: unit_sphere(y) - speed * t.sin(), time_dependent=True)
@@ -128,6 +129,7 @@ def test_gradient_of_a_moving_constraint_and_of_the_noise(compiled):
     assert torch.autograd.gradcheck(function, (speed, increments.requires_grad_()), fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_fused_gradient_of_per_path_tensors_and_derived_parameters(adjoint, routes):
     context, log_gain = nn.Parameter(torch.randn(20, 4)), nn.Parameter(torch.randn(3))
@@ -197,6 +199,7 @@ def latent_gradients(
     return torch.cat([x.flatten() for x in gradients]), torch.get_rng_state()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -226,7 +229,7 @@ def test_adjoint_equals_backpropagation(arguments):
     assert torch.equal(generator, generator_after)
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("noise_type", NOISE_TYPES)
 def test_adjoint_params_are_honoured(noise_type, compiled):
     scale, gain = torch.full((3,), 0.4, requires_grad=True), torch.tensor(0.5, requires_grad=True)
@@ -287,6 +290,7 @@ def test_adjoint_refuses_an_equation_that_changed_before_backward():
         ys.sum().backward()
 
 
+@pytest.mark.slow
 def test_adjoint_saves_few_tensors_at_a_time():
     class Saved:
         live = most = 0
@@ -309,6 +313,7 @@ def test_adjoint_saves_few_tensors_at_a_time():
     assert peak(640) <= 4 * peak(64)
 
 
+@pytest.mark.slow
 @cpu_kernels
 def test_training_never_recompiles(compilations, routes):
     small = SDE(

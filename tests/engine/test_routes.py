@@ -33,6 +33,7 @@ def test_plain_torch_compile_takes_what_cannot_be_fused(routes):
     assert routes()[0] == "torch.compile"
 
 
+@pytest.mark.slow
 @cpu_kernels
 def test_auto_compiles_only_when_it_pays(compilations, routes, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHSDE_MANIFOLD_CACHE", str(tmp_path))
@@ -105,6 +106,7 @@ def test_without_a_working_compiler(compiler, monkeypatch, routes):
         solve(sde, y0, compiled=True)
 
 
+@pytest.mark.slow
 def test_small_first_call_loads_no_compiler_and_import_is_silent(tmp_path):
     result = run_python(
         """

@@ -26,6 +26,7 @@ def chunks(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [

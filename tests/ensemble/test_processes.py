@@ -47,6 +47,7 @@ def test_two_ranks(start, tmp_path):
         assert rank.returncode == 0, errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "signals",
     [

@@ -12,12 +12,12 @@ from ensembles import (
     position,
     simulate,
 )
-from support import assert_close, both_ways, on_sphere, unit_sphere
+from support import assert_close, both_ways_in_ci, on_sphere, unit_sphere
 
 import torchsde_manifold as tm
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("names", [["x", "outer"], list(OBSERVABLES)], ids=["fused", "unfused"])
 def test_statistics_are_those_of_the_paths(names, compiled):
     y0 = on_sphere(300)
@@ -34,6 +34,7 @@ def test_statistics_are_those_of_the_paths(names, compiled):
     assert (run.paths, run.failed, run.step_error) == (300, 0, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y0", [lambda: torch.eye(3)[0], lambda: on_sphere], ids=["point", "sampler"]
 )
@@ -89,7 +90,7 @@ def test_error_bars_cover_the_exact_value_at_the_nominal_rate():
         assert abs(covered - rate) < 3 * math.sqrt(rate * (1 - rate) / 200)
 
 
-@both_ways
+@both_ways_in_ci
 def test_failed_paths_are_counted_and_left_out(compiled):
     sde = tm.Diffusion(unit_sphere, lambda t, y: (y[:, :1] - 0.7).sqrt() * y.flip(1))
     observe = {"x": lambda t, y: y[:, 0], "up": lambda t, y: y[:, 2] > 0}
@@ -255,7 +256,7 @@ def test_only_a_parameter_without_a_default_is_given_the_start():
         assert_close(mean, shifted + 8)
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("role", ["y", "y0", "t", "until"])
 def test_a_function_that_works_in_place_leaves_the_paths_alone(role, compiled):
     def run(double):

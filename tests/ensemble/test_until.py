@@ -144,6 +144,7 @@ def test_general_noise_that_depends_on_the_state(sde_type):
     assert_within(run, "x", 0.25, 0.004, 0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "until",
     [lambda t, y: 1 - t - y[:, 0], lambda t, y: 1 - float(t) - y[:, 0]],
@@ -175,6 +176,7 @@ def test_a_path_stays_where_it_met_a_moving_sphere():
     assert 0 <= run.mean["radius"][-1] < 0.1
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_stopped_path_lies_on_the_manifold_just_past_the_boundary(compiled):
     def cap(t, y):

@@ -2,10 +2,12 @@
 
 import math
 
+import pytest
 import spin_chain
 from matplotlib import pyplot
 
 
+@pytest.mark.slow
 def test_neighbours_have_the_exact_correlation(tmp_path):
     picture = tmp_path / "picture.png"
     [(mean, error)] = spin_chain.main((1.0,), paths=16, duration=12.0, picture=picture)

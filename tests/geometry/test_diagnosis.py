@@ -6,7 +6,7 @@ import pytest
 import torch
 import torchsde
 from metric_cases import manifold_of
-from support import assert_close, both_ways, on_sphere, solve, unit_sphere
+from support import assert_close, both_ways_in_ci, on_sphere, solve, unit_sphere
 
 import torchsde_manifold as tm
 
@@ -72,6 +72,7 @@ def rigid(points):
     return tm.FixedDistances(pairs, torch.pdist(points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [1e-6, 1e-2])
 @pytest.mark.parametrize("name", BODIES)
 def test_a_straight_or_flat_rigid_body_is_named(name, dt):
@@ -101,7 +102,7 @@ def shifted_in_place(y):
     return unit_sphere(y.mul_(2))
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("learns", [False, True])
 def test_a_constraint_may_change_its_argument(learns, compiled):
     y0 = (1 + on_sphere(9) / 2).requires_grad_(learns)

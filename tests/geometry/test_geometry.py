@@ -71,6 +71,7 @@ def test_project_is_idempotent(name, seed):
     assert_close(constraint.distance(y), 0, 1e-14)
 
 
+@pytest.mark.slow
 @every_manifold
 def test_closed_forms_agree_with_autograd(name, routes):
     constraint, y, v = sample(name)
@@ -96,6 +97,7 @@ def test_projections_have_exact_derivatives(name):
     assert torch.autograd.gradgradcheck(both, y, fast_mode=True)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**20), power=st.floats(-8, 8))
 def test_equivariance_under_rotation_and_scaling(seed, power):
     torch.manual_seed(seed)

@@ -124,6 +124,7 @@ def test_langevin_samples_the_boltzmann_law(surface, curve):
     assert_mean(sde, torch.eye(3)[0], 3, lambda t, y: y[:, 2] ** 2, exact, 0.02, 50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROTATIONS)
 def test_redundant_constraints(name):
     sde, y0 = tm.Diffusion(ROTATIONS[name]), IDENTITY.expand(30, 9).to(torch.get_default_device())

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchsde
-from support import assert_close, both_ways, on_sphere, solve, unit_sphere
+from support import assert_close, both_ways_in_ci, on_sphere, solve, unit_sphere
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_manifold as tm
@@ -67,7 +67,7 @@ def test_copies_take_no_more_operators_and_linear_memory(name):
     assert many[0] == few[0] and many[1] <= 10.5 * few[1]
 
 
-@both_ways
+@both_ways_in_ci
 def test_a_shaped_state_has_the_paths_of_its_flat_form(compiled):
     y0 = on_sphere(8).reshape(4, 2, 3)
     flat = tm.Diffusion(lambda y: unit_sphere(y.unflatten(1, (2, 3))))
@@ -154,7 +154,7 @@ def growing(t, y):
     return (y * y).sum(-1, keepdim=True) - (1 + t) ** 2
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("shape", [(3,), (2, 3)])
 def test_each_path_may_have_its_time(shape, compiled):
     moving = tm.Constraint(growing, time_dependent=True)

@@ -16,6 +16,7 @@ from support import (
     Increments,
     assert_close,
     both_ways,
+    both_ways_in_ci,
     diffusion_of,
     on_sphere,
     run_python,
@@ -47,6 +48,7 @@ def written_as(form, noise_type, sde_type):
     return type("Plain", (), {"noise_type": noise_type, "sde_type": sde_type, **attributes})()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 @pytest.mark.parametrize("noise_type", NOISE_TYPES)
 @pytest.mark.parametrize("method", METHODS)
@@ -101,6 +103,7 @@ def test_solver_classes_work_as_torchsde_builds_them():
     assert_close(solver.step(0.0, 0.05, y0, ())[0], expected[1])
 
 
+@pytest.mark.slow
 def test_stock_methods_are_bit_identical_whatever_the_import_order():
     run_python("""
         import torch
@@ -231,6 +234,7 @@ def test_logqp_uses_the_projected_noise():
     assert_close(kl, 0.5 * 0.5 / 2.5)
 
 
+@pytest.mark.slow
 @both_ways
 def test_adaptive_steps_reduce_the_error_and_stay_on_the_manifold(compiled):
     """On the circle, noise along the rotation has the exact solution (cos W, sin W)."""
@@ -273,7 +277,7 @@ def test_adaptive_with_our_noise_is_seeded_and_reports_failure():
         run(tm.Diffusion(unit_sphere, lambda t, y: y * (0.05 - t).sqrt()))
 
 
-@both_ways
+@both_ways_in_ci
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, torch.enable_grad])
 def test_grad_modes_agree_and_build_no_graph(mode, compiled):
     def make():

@@ -126,6 +126,7 @@ def learnable():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("compiled", "adjoint"),
     [

@@ -111,6 +111,7 @@ def test_features_give_eager_values_and_gradients(settings, launches):
     assert launches
 
 
+@pytest.mark.slow
 def test_a_path_fails_alone(launches):
     sde = tm.Diffusion(
         tm.Sphere(), lambda t, y: (y[:, :1] + 0.95).sqrt() * y.roll(1, 1), sigma=0.01
@@ -145,6 +146,7 @@ def test_gradients_pass_through_the_loops_of_stragglers(launches, monkeypatch):
     assert sde.constraint(unfinished[-1]).abs().max() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_layers_of_awkward_widths_train(dtype, launches, routes):
     hidden = nn.Linear(3, 20), nn.Softplus(), nn.Linear(20, 33), nn.LayerNorm(33), nn.Tanh()
@@ -200,6 +202,7 @@ def test_simulate_stops_paths_inside_the_kernel(launches):
         assert_close(compiled.mean[name], eager.mean[name])
 
 
+@pytest.mark.slow
 def test_simulate_observes_inside_the_kernel(launches):
     observables = {"x": lambda t, y: y[:, 0] * t, "above": lambda t, y: (y[:, 1] > 0) & (t > 0.07)}
     sde, y0 = tm.Diffusion(tm.Sphere()), torch.eye(3)[0]

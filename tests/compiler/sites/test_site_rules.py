@@ -142,6 +142,7 @@ def products(count):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "batch", "count"),
     [
@@ -174,6 +175,7 @@ def test_derivatives_agree_with_torch(family, batch, count):
     assert_same_derivatives(functions, torch.randn(batch, count, 3))
 
 
+@pytest.mark.slow
 def test_gradients_reach_parameters_and_stop_where_torch_stops_them():
     scale, weights = torch.tensor(0.7).requires_grad_(), torch.randn(30, 1).requires_grad_()
     own, y = torch.randn(5, 30, 3).requires_grad_(), torch.randn(5, 30, 3)
@@ -198,6 +200,7 @@ def test_gradients_reach_parameters_and_stop_where_torch_stops_them():
         assert_close(a, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [2, pytest.param(11, marks=pytest.mark.slow)])
 def test_single_precision(batch):
     torch.set_default_dtype(torch.float32)

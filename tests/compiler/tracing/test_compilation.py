@@ -160,6 +160,7 @@ def test_changes_between_calls_are_seen_without_compiling(compilations):
             assert len(compilations) == 1
 
 
+@pytest.mark.slow
 def test_zeros_of_a_matrix_are_not_remembered():
     matrix, y0 = torch.eye(3), torch.eye(3)[[0] * 20]
     sde = tm.Diffusion(lambda y: ((y @ matrix) * y).sum(-1) - 1)
@@ -168,6 +169,7 @@ def test_zeros_of_a_matrix_are_not_remembered():
         assert_close(solve(sde, y0, compiled=True), solve(sde, y0))
 
 
+@pytest.mark.slow
 def test_ones_among_weights_are_not_remembered():
     weights, y0 = torch.ones(3), torch.eye(3)[[0] * 20]
     sde = tm.Diffusion(lambda y: (weights * y * y).sum(-1) - 1)

@@ -95,6 +95,7 @@ def test_operations_on_the_other_routes(route, names):
         assert min(compare([alone(name) for name in names[start : start + 8]], route)) > 64
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(cases(), st.sampled_from(["arrays", "torch"]))
 def test_programs(case, route):

@@ -48,6 +48,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 def test_layer(name):
     """Values, the traced autograd gradient, and the kernel's own gradients of both."""
@@ -93,6 +94,7 @@ def neural_surface(batch):
     return sde, [*net.parameters()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [neural_drift, neural_ito_noise, neural_surface])
 def test_neural_equation_is_fused_with_two_derivatives(model, routes, auto_interprets):
     y0 = torch.eye(3)[torch.arange(50) % 3].requires_grad_()
@@ -138,6 +140,7 @@ def test_a_discarded_nan_spoils_no_weight_gradient():
     assert_weight_gradients(partly_nan, x, net, partly_nan(kept).square().sum() / len(x), 1e-12)
 
 
+@pytest.mark.slow
 def test_an_optimiser_step_is_seen_without_compiling(compilations):
     net, y0 = network(3, 3, 18), on_sphere(30)
     sde, optimiser = (
