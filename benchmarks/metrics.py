@@ -9,7 +9,7 @@ from measure import heading, race, row
 
 import torchsde_manifold as tm
 
-_STEPS, _DT = 50, 1e-3
+_DT = 1e-3
 
 
 def _quartic(y: torch.Tensor) -> torch.Tensor:
@@ -25,26 +25,31 @@ def _potential(y: torch.Tensor) -> torch.Tensor:
     return (y * y.roll(1, -1)).flatten(1).sum(1)
 
 
-def _seconds(
+def _costs(
     cases: Mapping[str, tuple[torch.nn.Module, torch.Tensor]], compiled: bool
 ) -> dict[str, float]:
-    """Each case is an SDE, or a constraint for Brownian motion, with its starting points."""
+    """Nanoseconds per path-step of each SDE, or constraint for Brownian motion, from its points.
+
+    Kernels take more steps, so that the fixed cost of a call does not hide that of a step.
+    """
+    steps = 1000 if compiled else 10
 
     def solve(sde: torch.nn.Module, y0: torch.Tensor) -> None:
-        torchsde.sdeint(sde, y0, [0, _STEPS * _DT], dt=_DT, options={"compile": compiled})
+        torchsde.sdeint(sde, y0, [0, steps * _DT], dt=_DT, options={"compile": compiled})
 
     solves = {}
     for name, (module, y0) in cases.items():
         sde = tm.Diffusion(module) if isinstance(module, tm.Constraint) else module
         solves[name] = partial(solve, sde.to(y0.device), y0)
     with torch.no_grad():
-        return race(solves)
+        times = race(solves, 2)
+    return {name: 1e9 * time / (steps * len(cases[name][1])) for name, time in times.items()}
 
 
 def metrics(device: str, paths: int = 20_000) -> None:
     _diagonal(device, paths)
-    _other_kinds(device, paths)
     _inertia(device, paths)
+    _other_kinds(device, paths // 10)
 
 
 def _diagonal(device: str, paths: int) -> None:
@@ -67,9 +72,8 @@ def _diagonal(device: str, paths: int) -> None:
         measured = plain.with_metric(1 + torch.rand(weights), diagonal=True)
         cells = []
         for compiled in (True, False):
-            times = _seconds({"plain": (plain, y0), "metric": (measured, y0)}, compiled)
-            cells += [1e9 * x / (count * _STEPS) for x in times.values()]
-            cells.append(times["metric"] / times["plain"])
+            times = _costs({"plain": (plain, y0), "metric": (measured, y0)}, compiled)
+            cells += [*times.values(), times["metric"] / times["plain"]]
         row(name, f"{count:,}", *cells)
 
 
@@ -90,9 +94,9 @@ def _other_kinds(device: str, paths: int) -> None:
             torch.eye(3, device=device).expand(paths, 3, 3),
         ),
     }
-    times = [_seconds(cases, compiled) for compiled in (True, False)]
+    times = [_costs(cases, compiled) for compiled in (True, False)]
     for name in cases:
-        row(name, *(1e9 * x[name] / (paths * _STEPS) for x in times))
+        row(name, *(x[name] for x in times))
 
 
 def _inertia(device: str, paths: int) -> None:
@@ -116,5 +120,5 @@ def _inertia(device: str, paths: int) -> None:
             "unequal": (inertial(mass=1 + torch.rand(masses)), y0),
         }
         for route in ("compiled", "eager"):
-            base, *others = _seconds(cases, route == "compiled").values()
-            row(name, route, 1e9 * base / (paths * _STEPS), *(x / base for x in others))
+            base, *others = _costs(cases, route == "compiled").values()
+            row(name, route, base, *(x / base for x in others))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 import torchsde
-from measure import heading, race, row, seconds
+from measure import heading, race, row
 from neural_peers import diffrax_training
 from torch import Tensor, nn
 
@@ -123,18 +123,17 @@ def neural(device: str) -> None:
     One call with `compile=True` takes them to that state, and spares the wait.
     """
     columns = "Model", "Method", "Stock Euler, ms", "`compile=False` / stock"
-    columns += "Defaults, settled / stock", "First compiled call, s"
+    columns += ("Defaults, settled / stock",)
     heading("A training step of a neural SDE, float32", *columns)
     for case in (*CASES, DEEP):
         step = partial(training_step, *set_up(case, device), case.steps)
         contestants = {"stock": step("euler"), "eager": step(case.method, compile=False)}
-        first = None
         if case is not DEEP:  # Its kernels take long to build.
-            first = seconds(step(case.method, compile=True))
+            step(case.method, compile=True)()
             contestants["defaults"] = step(case.method)
         stock, *others = race(contestants, rounds=3).values()
         eager, settled, *_ = *(time / stock for time in others), None
-        row(case.label, f"`'{case.method}'`", 1e3 * stock, eager, settled, first)
+        row(case.label, f"`'{case.method}'`", 1e3 * stock, eager, settled)
     _one_step(device)
 
 
