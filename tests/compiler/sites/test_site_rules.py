@@ -90,7 +90,9 @@ def moves(count):
         "mask": lambda y: y[:, mask].abs() + torch.where(mask[:, None], y, -y * y)[:, :1],
         "index_add": lambda y: y.index_add(1, index, y[:, index].cos(), alpha=-2),
         "gather": lambda y: y.gather(1, places.expand(len(y), -1, -1)),
-        "scatter_add": lambda y: y.scatter_add(1, places.expand(len(y), -1, -1), y[:, index].sin()),
+        "scatter_add": lambda y: y.scatter_add(
+            1, places.expand(len(y), -1, -1), y[:, index, :2].sin()
+        ),
         "reflected": gradient_of(lambda y: functional.pad(y, (1, 2, 2, -1), "reflect").sin()),
         "replicated": gradient_of(lambda y: functional.pad(y.mT, (3, 1), "replicate").sin()),
         "star": lambda y: y.index_add(1, torch.zeros_like(order), y * y),
@@ -136,7 +138,7 @@ def products(count):
         "gram": lambda y: y @ (y.mT @ y),
         "overlaps": lambda y: y @ y.mT,
         "layer": lambda y: layer(y).tanh() @ layer.weight,
-        "coupling": lambda y: y[..., 0] @ coupling,
+        "coupling": lambda y: y[..., 0] @ coupling[:, :100],  # A larger matrix is left to torch.
         "vector": lambda y: y[..., 1] @ coupling[0],
         "solved": solved,
     }
