@@ -65,23 +65,46 @@ def dense_jacobian(function: Function, y: Tensor) -> tuple[Tensor, Tensor]:
     return value, _stack(rows, y)
 
 
+def checked_columns(value: Tensor, y: Tensor) -> Tensor:
+    """What a constraint returned for the states `y`, as real numbers of shape (batch, p)."""
+    if value.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"The constraint must return shape (batch,) or (batch, ...), but for y of shape "
+            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Never reduce over the batch: "
+            "write `.sum(-1)`, not `.sum()`. Join several constraints with "
+            "`torch.stack([...], dim=-1)`."
+        )
+    if value.dtype != y.dtype or value.is_complex():
+        if not value.is_floating_point():
+            raise ValueError(
+                f"The constraint must return real numbers that are zero on the manifold, "
+                f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
+                "`.abs()` of complex values."
+            )
+        value = value.to(y.real.dtype)
+    return (
+        value if value.dim() == 2 else value.unsqueeze(1) if value.dim() == 1 else value.flatten(1)
+    )
+
+
 def _rows(
     function: Function, y: Tensor, form: Blocks | Network | None = None
 ) -> tuple[Tensor, list[Tensor]]:
     """The value, and the gradient of each row, or with a `form` of the sum of each colour."""
     tape = record(lambda point: (function(point),), y)
-    value = tape.outputs[0]
+    output = tape.outputs[0]
+    value = checked_columns(output, y)
     if form is None:
         _require_dense_memory(y, value.shape[1])
     passes = value.shape[1] if form is None else form.passes
     rows = []
     for index in range(passes):
         if passes == 1:
-            seed = torch.ones_like(value)
+            seed = torch.ones_like(output)
         elif form is None:
-            seed = one_hot_like(value, index)
+            seed = one_hot_like(value, index).reshape(output.shape)
         else:
-            seed = torch.ones_like(value) * (form.colours == index)
+            seed = torch.ones_like(output) * (form.colours == index).view(output.shape[1:])
         if (row := tape.vjp(seed)) is None:
             raise ValueError(DETACHED)
         rows.append(row)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..torch_internals import transforms_are_active
 from .frames import DiagonalFrame, Frame
-from .jacobian import DETACHED, dense_jacobian, linearize_function, plan_function
+from .jacobian import DETACHED, checked_columns, dense_jacobian, linearize_function, plan_function
 from .linearization import Linearization, RowPlan, dense_linearization
 from .metric import Metric
 from .oblique import oblique_from_pattern, oblique_from_rows
@@ -55,13 +55,7 @@ class LevelSet:
         return None
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
-        times = (self.layout.time(t),) if self.moves and t is not None else ()
-        state = self.layout.restore(y if self._writes is False else y.clone())
-        if self._writes is not None or not _counts_writes(state):
-            return _checked_columns(self._call(*times, state), state)
-        version, value = state._version, self._call(*times, state)
-        self._writes = state._version != version
-        return _checked_columns(value, state)
+        return checked_columns(self._evaluate(t, y), self.layout.restore(y))
 
     def derive(self, t: Tensor | None, y: Tensor) -> tuple[Tensor, Tensor]:
         """f and its Jacobian (batch, p, n), without the user's `jacobian`, which may call this."""
@@ -143,7 +137,17 @@ class LevelSet:
         return result if name == "jacobian" else self.layout.flatten(result)
 
     def _linearize(self, t: Tensor | None, y: Tensor, plan: RowPlan) -> Linearization:
-        return linearize_function(partial(self.value, t), y, plan)
+        return linearize_function(partial(self._evaluate, t), y, plan)
+
+    def _evaluate(self, t: Tensor | None, y: Tensor) -> Tensor:
+        """f as the user shapes it. Making columns of it under autograd would slow every step."""
+        times = (self.layout.time(t),) if self.moves and t is not None else ()
+        state = self.layout.restore(y if self._writes is False else y.clone())
+        if self._writes is not None or not _counts_writes(state):
+            return self._call(*times, state)
+        version, value = state._version, self._call(*times, state)
+        self._writes = state._version != version
+        return value
 
     def _call(self, *args: Tensor) -> Tensor:
         try:
@@ -185,24 +189,3 @@ def _takes_time(function: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in required) == 2
-
-
-def _checked_columns(value: Tensor, y: Tensor) -> Tensor:
-    if value.shape[:1] != y.shape[:1]:
-        raise ValueError(
-            f"The constraint must return shape (batch,) or (batch, ...), but for y of shape "
-            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Never reduce over the batch: "
-            "write `.sum(-1)`, not `.sum()`. Join several constraints with "
-            "`torch.stack([...], dim=-1)`."
-        )
-    if value.dtype != y.dtype or value.is_complex():
-        if not value.is_floating_point():
-            raise ValueError(
-                f"The constraint must return real numbers that are zero on the manifold, "
-                f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
-                "`.abs()` of complex values."
-            )
-        value = value.to(y.real.dtype)
-    return (
-        value if value.dim() == 2 else value.unsqueeze(1) if value.dim() == 1 else value.flatten(1)
-    )
