@@ -7,11 +7,20 @@ constexpr int BLOCK = 12 / COPIES;
 // sums[i][k] += a[i ROW + j COLUMN] x[k DEPTH + j], for each j < DEPTH.
 template <int ROWS, int VECTORS, int DEPTH, int ROW, int COLUMN>
 INLINE void accumulate(V* sums, const real* a, const V* x) {
-#pragma GCC unroll 4
-  for (int j = 0; j < DEPTH; ++j)
+#pragma GCC unroll 2
+  for (int j = 0; j < DEPTH; ++j) {
+    V column[VECTORS];
 #pragma GCC unroll 12
-    for (int n = 0; n < ROWS * VECTORS; ++n)
-      sums[n] += a[n / VECTORS * ROW + j * COLUMN] * x[n % VECTORS * DEPTH + j];
+    for (int k = 0; k < VECTORS; ++k) column[k] = x[k * DEPTH + j];
+#pragma GCC unroll 12
+    for (int i = 0; i < ROWS; ++i) {
+#pragma GCC unroll 12
+      for (int k = 0; k < VECTORS; ++k)
+        sums[i * VECTORS + k] += a[i * ROW + j * COLUMN] * column[k];
+      // Without this GCC loads weights early and spills a sum, which halves the speed.
+      __asm__ volatile("");
+    }
+  }
 }
 
 template <int ROWS, int LENGTH, int DEPTH, int ROW, int COLUMN>
