@@ -195,7 +195,7 @@ def earlier_chain(checkout: str, device: str, paths: int, count: int) -> float:
 
 
 def chains(device: str) -> None:
-    columns = ["`FixedDistances`, ms", "Eager, ms", "Plain function ÷ `FixedDistances`", "Eager"]
+    columns = ["`FixedDistances`, ms", "Eager, ms", "Plain ÷ built-in", "The same, eager"]
     heading("Chains of beads", "Beads", "Paths", *columns, "Earlier release ÷ `FixedDistances`")
     for paths, count in [(100, 100), (10, 1000)]:
         (built_in, y0), plain = chain(device, paths, count), tm.Diffusion(bonds)
