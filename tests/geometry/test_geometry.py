@@ -171,3 +171,31 @@ def test_overbraced_bonds_are_redundant_constraints():
     end = solve(tm.Diffusion(body, sigma=0.3), points.reshape(1, 18))[-1].reshape(6, 3)
     assert_close(torch.pdist(end), torch.pdist(points))
     assert (end - points).norm() > 0.1
+
+
+VELOCITY = torch.tensor([1.0, 0.0, 0.0], dtype=torch.float64)
+DRIFTING_SPHERES = {
+    "for a vector": lambda t, y: (y[:, 0] - t) ** 2 + y[:, 1:].square().sum(-1) - 1,
+    "for a column": lambda t, y: (y[:, :1] - t) ** 2 + y[:, 1:].square().sum(-1, True) - 1,
+    "against the state": lambda t, y: (y - t * VELOCITY.to(y)).square().sum(-1) - 1,
+}
+
+
+@pytest.mark.parametrize("name", DRIFTING_SPHERES)
+@pytest.mark.parametrize("points", [3, 4])
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1)])
+def test_times_for_each_point_may_be_a_vector_or_a_column(name, points, shape):
+    sphere = tm.Constraint(DRIFTING_SPHERES[name], time_dependent=True)
+    t, normals = torch.rand(points), torch.nn.functional.normalize(torch.randn(points, 3))
+    y, v = normals + t[:, None] * VELOCITY.to(t), torch.ones(points, 3)
+    t, along = t.view(shape), normals.sum(1, keepdim=True)
+    assert_close(sphere.jacobian(y, t=t), 2 * normals[:, None])
+    assert_close(sphere.tangent(y, v, t=t), v - along * normals)
+    assert_close(sphere.project(y + normals, t=t), y)
+    assert_close(sphere.divergence(torch.ones_like, y, t=t), -2 * along.flatten())
+
+
+def test_a_moving_constraint_that_mixes_points_in_either_form_is_refused():
+    mixing = tm.Constraint(lambda t, y: y[:, :1] + y[:, 1] - t, time_dependent=True)
+    with pytest.raises(ValueError, match="keepdim"):
+        mixing.project(torch.randn(4, 3), t=torch.rand(4))

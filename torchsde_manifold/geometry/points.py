@@ -1,7 +1,7 @@
 """What the public methods of `Constraint` compute, for points with any leading axes."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial, wraps
 from typing import Any
 
@@ -52,6 +52,8 @@ class Points:
         self.level_set: LevelSet = constraint._level_set(self.layout, y.device)
         self.flat = self._flatten(y)
         self.t = self._times(t, y.dim()) if constraint.time_dependent else None
+        if self.t is not None and self.t.dim() and len(self.t) == len(self.flat) > 1:
+            self.t = _as_constraint_expects(self.level_set, self.t, self.flat)
 
     @_precisely
     def value(self) -> Tensor:
@@ -208,6 +210,32 @@ class Points:
 
     def _restore(self, rows: Tensor) -> Tensor:
         return self._unflatten(self.layout.restore(rows))
+
+
+@torch.no_grad()
+def _as_constraint_expects(level_set: LevelSet, t: Tensor, y: Tensor) -> Tensor:
+    """A time for each point, as a vector or a column: the other could broadcast across points."""
+    if torch.compiler.is_compiling() or t.numel() != len(t):
+        return t
+
+    def shape(times: Tensor, points: int) -> tuple[int, ...] | None:
+        with suppress(Exception):  # With per-path tensors it needs all the points.
+            return tuple(level_set.value(torch.cat([times[:1]] * points), y[[0] * points]).shape)
+        return None
+
+    if (alone := shape(t, 1)) is None or alone[0] != 1:
+        return t
+    # So many points cannot be mistaken for an axis of the state.
+    points = min({*range(5, 6 + len(level_set.layout.shape))} - {*level_set.layout.shape})
+    for times in (t, t.flatten() if t.dim() > 1 else t[:, None]):
+        if shape(times, points) == (points, alone[1]):
+            return times
+    if shape(t, points) is None:
+        return t
+    raise ValueError(
+        "With a time for each point, the constraint mixes the points: a value of shape (batch,) "
+        "meets one of shape (batch, 1). Reduce with `keepdim=True`, and slice as in `y[:, :1]`."
+    )
 
 
 def _stretching(metric: Metric, y: Tensor, direction: Tensor, flow: Tensor) -> Tensor | float:
