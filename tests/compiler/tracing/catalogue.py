@@ -47,6 +47,11 @@ def definite(a, b):
     return square(a, b).tanh() @ square(a, b).tanh().mT + torch.eye(3, dtype=a.dtype)
 
 
+def determinants(x):
+    x = x.to(torch.get_default_dtype())  # torch's own gradient fails in a narrower type.
+    return joined(torch.det(x), x[:, 1:, 1:].det())
+
+
 def weights(w):
     return torch.outer(w, w.flip(0)) + w
 
@@ -212,7 +217,7 @@ PRODUCTS = {
     ),
     "einsum": lambda a, b, w: torch.einsum("bi,ij,bj->b", a, weights(w), b),
     "cross": lambda a, b, w: torch.linalg.cross(a[:, :3], b[:, -3:] + w[:3]),
-    "det": lambda a, b, w: joined(torch.det(definite(a, b)), definite(a, b)[:, 1:, 1:].det()),
+    "det": lambda a, b, w: determinants(definite(a, b)),
     "cholesky": lambda a, b, w: torch.linalg.cholesky_ex(definite(a, b))[0],
     "cholesky_solve": lambda a, b, w: torch.cholesky_solve(square(b, a), definite(a, b).tril()),
     "solve_triangular": lambda a, b, w: joined(

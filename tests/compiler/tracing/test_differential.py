@@ -47,9 +47,13 @@ def test_each_operation_at_awkward_values(name):
         assert compare([case], "arrays")[0] > 2 * case.batch
 
 
-@pytest.mark.parametrize("name", ["maximum", "minimum"])
-def test_an_infinite_slope_does_not_reach_the_argument_that_loses(name):
+@pytest.mark.parametrize("name", ["maximum", "minimum", "pow"])
+def test_an_infinite_slope_does_not_reach_an_argument_without_effect(name):
     assert compare([Case(((name, 0), ("acos", 0)), batch=37)], "arrays")[0] > 37
+
+
+def test_an_integer_zero_is_never_negative():
+    assert compare([Case((("integer arithmetic", 0), ("atan2", 0)), batch=37)], "arrays")[0] > 37
 
 
 def test_the_catalogue_uses_every_rule_and_decomposition(monkeypatch):

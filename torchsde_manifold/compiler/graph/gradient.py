@@ -149,10 +149,14 @@ def _backpropagate(
             for arg, other in ((x, y), (y, x)):
                 add(arg, (arg < other if node.op == "max" else other < arg).select(0, share))
         else:
-            for arg, partial in zip(node.args, _PARTIALS[node.op](node, *node.args), strict=True):
+            shares = [cotangent] * len(node.args)
+            if node.op == "pow":  # The base of a power of zero gets a true zero too.
+                shares[0] = node.args[1].call("eq", 0).select(0, cotangent)
+            partials = _PARTIALS[node.op](node, *node.args)
+            for arg, share, partial in zip(node.args, shares, partials, strict=True):
                 factor = graph.cast(node.like(partial), graph.real)
                 # `scale` keeps a zero cotangent zero, so a discarded NaN spoils no gradient.
-                add(arg, cotangent.call("scale" if factor.varying else "mul", factor))
+                add(arg, share.call("scale" if factor.varying else "mul", factor))
     for node in [*gathered]:
         collect(node)
     return {node: cotangent for node, cotangent in cotangents.items() if not enter(node)}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..graph.nodes import BOOL, CannotFuseError, Node
+from .integers import INTEGERS
 from .layers import layer_width, layerwise, shared_layer
 from .values import Block, Scope, Value, elementwise
 
@@ -100,11 +101,19 @@ def pointwise(
         # Folding the user's own factor of zero would hide a NaN in the other factor.
         return scope.number(x, wanted, literal_zero=name not in ("mul", "div"))
 
+    if dtype in INTEGERS and not predicate:
+        function = partial(_without_negative_zero, function)
     arrays = [read(x, dtype) for x in operands]
     if condition is not None:
         arrays.insert(0, read(condition, torch.bool))
     cells = layerwise(function, arrays, width) if width else elementwise(function, *arrays)
     return scope.block(cells, axis, torch.bool if predicate else dtype)
+
+
+def _without_negative_zero(function: Callable[..., Node], *operands: Node) -> Node:
+    """An integer has none, and `atan2` or a division would show it."""
+    value = function(*operands)
+    return value.call("eq", 0).select(0, value) if value.kind != BOOL else value
 
 
 def power(x: Node, exponent: float) -> Node:
