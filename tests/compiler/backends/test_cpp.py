@@ -6,10 +6,11 @@ import threading
 
 import pytest
 import torch
-from support import assert_close, cpu_kernels
+from support import assert_close, cpu_kernels, solve
 
+import torchsde_manifold as tm
 from torchsde_manifold.compiler import kernels
-from torchsde_manifold.compiler.backends.cpp import kernel, toolchain
+from torchsde_manifold.compiler.backends.cpp import kernel, schedule, toolchain
 
 pytestmark = cpu_kernels
 
@@ -72,3 +73,25 @@ def test_a_kernel_uses_threads_without_openmp(monkeypatch, tmp_path):
     library.work = counted
     assert_close(fused(y)[0], net(y).square().sum(1, keepdim=True).detach())
     assert sorted(threads) == [0, 1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cmp", "cep"])
+def test_a_long_kernel_that_is_cut_into_functions_gives_the_same_results(method, monkeypatch):
+    monkeypatch.setattr(schedule, "_LONGEST_KERNEL", 100)
+    monkeypatch.setattr(schedule, "_LONGEST_PART", 40)
+    monkeypatch.setattr(kernels, "_cache", type(kernels._cache)())
+    texts, load = [], toolchain.load
+    monkeypatch.setattr(toolchain, "load", lambda text: texts.append(text) or load(text))
+    rate = torch.tensor(0.7, requires_grad=True)
+    # The steps are so long that some paths need the loops of the projection.
+    sde = tm.Diffusion(lambda y: (y**4).sum(-1) - 1, lambda t, y: (rate * y.roll(1, 1)).sin())
+    y0, results = torch.eye(3).repeat(13, 1), []
+    for compiled in (True, False):
+        with torch.no_grad():
+            plain = solve(sde, y0, [0, 0.1, 0.2], 0.05, method, compiled=compiled)
+        ys = solve(sde, y0, [0, 0.1, 0.2], 0.05, method, compiled=compiled)
+        results.append([plain, ys, *torch.autograd.grad(ys.sum(), rate)])
+    assert sum(text.count("[&]() SEPARATE") > 10 for text in texts) == 3
+    for actual, expected in zip(*results, strict=True):
+        assert_close(actual, expected)

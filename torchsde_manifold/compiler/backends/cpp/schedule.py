@@ -29,6 +29,14 @@ _MOST_OPERATIONS = 56
 _TWINS = {"sin": "sin", "cos": "sin", "sinh": "sinh", "cosh": "sinh"}
 # What a tile's stages pass on must fit the first-level cache, and a bit for each group a word.
 _LARGEST_TILE, _VECTORS_IN_CACHE = 16, 1024
+# In instructions. The compiler's time grows with about the square of a function's length.
+_LONGEST_KERNEL, _LONGEST_PART = 20_000, 500
+
+
+def longest_stage(nodes: Sequence[Node]) -> float:
+    """The instructions after which a stage is cut. Only a very long kernel has such a limit."""
+    length = sum(instructions(node) for node in nodes if node.varying)
+    return _LONGEST_PART if length > _LONGEST_KERNEL else math.inf
 
 
 def gains_by_stages(program: Program) -> bool:

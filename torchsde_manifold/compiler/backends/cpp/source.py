@@ -3,6 +3,7 @@
 A tile of paths stays in cache through all the steps of a call. It consists of groups, each one
 vector of paths. The code is cut into stages, each a loop over the groups. A kernel with layers has
 two vectors in place of a tile, and its stages end at the products of matrices, which take both.
+Its stages are functions of their own. A very long kernel is written in the same way.
 """
 
 import math
@@ -22,7 +23,7 @@ from .layers import (
     is_reduction,
     stored_layers,
 )
-from .schedule import gains_by_stages, split, steady_nodes, tile_size
+from .schedule import gains_by_stages, instructions, longest_stage, split, steady_nodes, tile_size
 
 VECTOR_TYPES = {F32: "V", F64: "V", BOOL: "M", WORD: "W", MATRIX: "V"}
 SCALAR_TYPES = {F32: "float", F64: "double", BOOL: "bool"}
@@ -56,10 +57,16 @@ class Source:
     def __init__(self, program: Program) -> None:
         self._program, self._graph = program, program.graph
         live = program.live_nodes()
-        self._live, self._layered = set(live), any(node.width for node in live)
-        self._stored, self._staged = stored_layers(live), gains_by_stages(program)
-        self.copies = 2 if self._layered else 1  # Two vectors suit the blocks of a matrix product.
-        self._detour = None if self._layered else find_detour(program)
+        self._live, self._longest_stage = set(live), longest_stage(live)
+        self._in_functions = self._longest_stage < math.inf or any(node.width for node in live)
+        self._stored, self._staged = (
+            stored_layers(live),
+            not self._in_functions and gains_by_stages(program),
+        )
+        self.copies = (
+            2 if self._in_functions else 1
+        )  # Two vectors suit the blocks of a matrix product.
+        self._detour = None if self._in_functions else find_detour(program)
         self._steady = dict.fromkeys(steady_nodes(program))
         replays = (node.payload.replays for node in live if node.op == "loop")
         self._replayed = self._graph.at(index for index in replays if index is not None)
@@ -71,7 +78,7 @@ class Source:
         self._saved: dict[Node, Node] = {}  # In whose field each value is found.
         self._fields: dict[Node, None] = {}
         self._table: dict[Node, int] = {}
-        self._lifetimes = Lifetimes()
+        self._lifetimes, self._stage_length = Lifetimes(), 0
         self._write_tile()
         body = [x for line in self._lines for x in ([line] if isinstance(line, str) else line)]
         self.table_width, self.work = len(self._table), 0
@@ -84,7 +91,7 @@ class Source:
                 f"constexpr int COPIES = {self.copies}, GROUP = LANES * COPIES;",
                 f"constexpr int TILE = {self.tile}, WIDTH = {self.table_width};",
                 f"constexpr i64 WORK = {self.work};",
-                header("layers.hpp") if self._layered else "",
+                header("layers.hpp") if self._in_functions else "",
                 *tabulation([*self._table]),
                 "static void advance(const Launch& a, i64 start, int groups, V* work) {",
                 *declarations,
@@ -160,15 +167,15 @@ class Source:
         self._open_stage()
 
     def _open_stage(self) -> None:
-        # With layers, each stage is a function: the compiler's time grows faster than their length.
+        # The compiler's time grows faster than the length of a function.
         self._lines.append(
-            "[&]() SEPARATE { FOR_EACH_COPY {" if self._layered else "FOR_EACH_GROUP {"
+            "[&]() SEPARATE { FOR_EACH_COPY {" if self._in_functions else "FOR_EACH_GROUP {"
         )
-        self._before_stage = set(self._done)
+        self._before_stage, self._stage_length = set(self._done), 0
 
     def _close_stage(self) -> None:
         saves: list[str] = []
-        self._lines += [saves, "} }();" if self._layered else "}"]
+        self._lines += [saves, "} }();" if self._in_functions else "}"]
         self._homes.update(dict.fromkeys(self._done - self._before_stage, saves))
 
     def _write_detour(self, detour: Detour) -> None:
@@ -202,7 +209,8 @@ class Source:
             self._lines.append(f"{self._place(node)} = {self._ref(value)};")
 
     def _store(self, array: int, row: str, nodes: list[Node]) -> None:
-        call = f"{'store_by_call' if self._layered else 'store'}(a.arrays[{array}], {row}, {_FIRST}"
+        store = "store_by_call" if self._in_functions else "store"
+        call = f"{store}(a.arrays[{array}], {row}, {_FIRST}"
         self._lines += [f"{call}, a.paths, {j}, {self._ref(x)});" for j, x in enumerate(nodes)]
 
     def _store_totals(self) -> None:
@@ -221,6 +229,10 @@ class Source:
             self._lifetimes.tick()
             if node in self._done:
                 continue
+            self._stage_length += instructions(node)
+            if self._stage_length > self._longest_stage:
+                self._close_stage()
+                self._open_stage()
             if node.op == "loop":
                 self._write_loop(node)
             elif is_product(node):
@@ -301,20 +313,20 @@ class Source:
         return f"narrow({value})" if node.kind == F32 and self._graph.real == F64 else value
 
     def _write_loop(self, node: Node) -> None:
-        """With layers, a loop holds stages. Its carries then live in their fields."""
+        """If stages are functions, a loop holds stages. Its carries then live in their fields."""
         graph, loop = self._graph, node.payload
         carries, updates = graph.at(loop.carries), graph.at(loop.updates)
-        fields = {carry: carry for carry in carries if self._layered and not carry.width}
+        fields = {carry: carry for carry in carries if self._in_functions and not carry.width}
         self._saved |= fields
         for carry, initial in zip(carries, node.args, strict=False):
             if carry.kind != MATRIX:
                 with self._over(carry):
-                    declared = "" if self._layered else VECTOR_TYPES[carry.kind]
+                    declared = "" if self._in_functions else VECTOR_TYPES[carry.kind]
                     self._lines.append(f"{declared} {self._ref(carry)} = {self._ref(initial)};")
         with ExitStack() as stack:
-            stack.enter_context(self._between_stages() if self._layered else nullcontext())
+            stack.enter_context(self._between_stages() if self._in_functions else nullcontext())
             stack.enter_context(self._block(self._loop_header(node)))
-            stack.enter_context(self._stage() if self._layered else nullcontext())
+            stack.enter_context(self._stage() if self._in_functions else nullcontext())
             note = "[turn * TILE * COPIES + group]"
             for carry in carries if node in self._replayed else []:
                 self._lines.append(f"tape{carry.index}{note} = {self._ref(carry)};")
@@ -332,11 +344,11 @@ class Source:
             del self._saved[carry]
 
     def _loop_header(self, node: Node) -> str:
-        loop, group = node.payload, "0" if self._layered else "group"
+        loop, group = node.payload, "0" if self._in_functions else "group"
         if loop.replays is not None:
             return f"for (int turn = turns{loop.replays}[{group}]; turn--;)"
         active, turn = f"v{loop.carries[0]}", "turn"
-        if self._layered:
+        if self._in_functions:
             active = " | ".join(f"saved[{i}].t{loop.carries[0]}" for i in range(self.copies))
         if node in self._replayed:
             turn = f"(turns{node.index}[{group}] = turn)"
