@@ -65,23 +65,26 @@ def dense_jacobian(function: Function, y: Tensor) -> tuple[Tensor, Tensor]:
     return value, _stack(rows, y)
 
 
-def checked_columns(value: Tensor, y: Tensor) -> Tensor:
-    """What a constraint returned for the states `y`, as real numbers of shape (batch, p)."""
+def checked_columns(value: Tensor, y: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """What a constraint returned for the real, flat states `y`, as real columns (batch, p).
+
+    `shape` is that of one state, for the error message.
+    """
     if value.shape[:1] != y.shape[:1]:
         raise ValueError(
             f"The constraint must return shape (batch,) or (batch, ...), but for y of shape "
-            f"{tuple(y.shape)} it returned {tuple(value.shape)}. Never reduce over the batch: "
+            f"{(len(y), *shape)} it returned {tuple(value.shape)}. Never reduce over the batch: "
             "write `.sum(-1)`, not `.sum()`. Join several constraints with "
             "`torch.stack([...], dim=-1)`."
         )
-    if value.dtype != y.dtype or value.is_complex():
+    if value.dtype != y.dtype:
         if not value.is_floating_point():
             raise ValueError(
                 f"The constraint must return real numbers that are zero on the manifold, "
                 f"but returned {value.dtype}. Write `a - b` for a = b, and take `.real` or "
                 "`.abs()` of complex values."
             )
-        value = value.to(y.real.dtype)
+        value = value.to(y.dtype)
     return (
         value if value.dim() == 2 else value.unsqueeze(1) if value.dim() == 1 else value.flatten(1)
     )
@@ -93,7 +96,7 @@ def _rows(
     """The value, and the gradient of each row, or with a `form` of the sum of each colour."""
     tape = record(lambda point: (function(point),), y)
     output = tape.outputs[0]
-    value = checked_columns(output, y)
+    value = checked_columns(output, y, y.shape[1:])
     if form is None:
         _require_dense_memory(y, value.shape[1])
     passes = value.shape[1] if form is None else form.passes

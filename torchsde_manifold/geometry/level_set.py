@@ -55,7 +55,7 @@ class LevelSet:
         return None
 
     def value(self, t: Tensor | None, y: Tensor) -> Tensor:
-        return checked_columns(self._evaluate(t, y), self.layout.restore(y))
+        return checked_columns(self._evaluate(t, y), y, self.layout.shape)
 
     def derive(self, t: Tensor | None, y: Tensor) -> tuple[Tensor, Tensor]:
         """f and its Jacobian (batch, p, n), without the user's `jacobian`, which may call this."""

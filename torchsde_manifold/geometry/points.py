@@ -52,7 +52,7 @@ class Points:
         self.level_set: LevelSet = constraint._level_set(self.layout, y.device)
         self.flat = self._flatten(y)
         self.t = self._times(t, y.dim()) if constraint.time_dependent else None
-        if self.t is not None and self.t.dim() and len(self.t) == len(self.flat) > 1:
+        if self.t is not None:
             self.t = _as_constraint_expects(self.level_set, self.t, self.flat)
 
     @_precisely
@@ -215,7 +215,8 @@ class Points:
 @torch.no_grad()
 def _as_constraint_expects(level_set: LevelSet, t: Tensor, y: Tensor) -> Tensor:
     """A time for each point, as a vector or a column: the other could broadcast across points."""
-    if torch.compiler.is_compiling() or t.numel() != len(t):
+    is_per_point = t.dim() and t.numel() == len(t) == len(y) > 1
+    if torch.compiler.is_compiling() or not is_per_point:
         return t
 
     def shape(times: Tensor, points: int) -> tuple[int, ...] | None:

@@ -42,7 +42,7 @@ def longest_stage(nodes: Sequence[Node]) -> float:
 def gains_by_stages(program: Program) -> bool:
     """A wide state has independent work of its own, and too much would cross each cut."""
     live, width = program.live_nodes(), len((program.inputs or program.outputs)[0])
-    return width <= 6 and len(live) <= 2500 and not any(node.width for node in live)
+    return width <= 6 and len(live) <= 2500
 
 
 def tile_size(saved: int) -> int:

@@ -59,13 +59,10 @@ class Source:
         live = program.live_nodes()
         self._live, self._longest_stage = set(live), longest_stage(live)
         self._in_functions = self._longest_stage < math.inf or any(node.width for node in live)
-        self._stored, self._staged = (
-            stored_layers(live),
-            not self._in_functions and gains_by_stages(program),
-        )
-        self.copies = (
-            2 if self._in_functions else 1
-        )  # Two vectors suit the blocks of a matrix product.
+        self._stored = stored_layers(live)
+        self._staged = not self._in_functions and gains_by_stages(program)
+        # Two vectors suit the blocks of a matrix product.
+        self.copies = 2 if self._in_functions else 1
         self._detour = None if self._in_functions else find_detour(program)
         self._steady = dict.fromkeys(steady_nodes(program))
         replays = (node.payload.replays for node in live if node.op == "loop")
